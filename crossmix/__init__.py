@@ -1,0 +1,1 @@
+"""Regression with crossed random effects, in time linear in the rows."""

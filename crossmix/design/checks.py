@@ -1,0 +1,95 @@
+"""Refusing data that cannot give a sound fit, from what the survey saw."""
+
+import pandas as pd
+
+from crossmix.design.columns import first_non_number, looks_numeric
+from crossmix.design.survey import LevelCounts, Range, Survey
+from crossmix.design.values import GROUP, OFFSET, PREDICTOR, RESPONSE, WEIGHT
+from crossmix.exceptions import DataError, DataWarning, warn
+
+_FEW_LEVELS = 20
+_LARGEST_NUMBER = 1e100  # Cross-products of anything larger could overflow.
+
+
+def check_survey(survey: Survey, family: str, bare_text: set[str]) -> None:
+    """``bare_text`` holds the predictors that are a text column with no ``C()`` around it."""
+    if survey.length == 0:
+        dropped = survey.incomplete + survey.weightless
+        reason = f"all {dropped:,} have a missing value or no weight" if dropped else "it is empty"
+        raise DataError(f"The data have no rows to fit: {reason}. Check the formula's columns.")
+    for (role, code), seen in survey.variables.items():
+        if isinstance(seen, Range):
+            _check_numbers(role, code, seen)
+        elif role in (OFFSET, WEIGHT):
+            raise DataError(
+                f"The {role} {code!r} must be numeric, but holds "
+                f"{first_non_number(seen.levels)!r}. Convert it with pandas.to_numeric."
+            )
+        else:
+            check_spaces(code, seen.levels)
+            if role == GROUP:
+                check_group(code, len(seen.levels), survey.length, family)
+            elif role != RESPONSE:
+                _check_fixed_factor(code, seen, code in bare_text)
+
+
+def _check_numbers(role: str, code: str, seen: Range) -> None:
+    if role not in (PREDICTOR, RESPONSE) and len(seen.low) > 1:
+        raise DataError(f"The {role} {code!r} has several columns. Give one value for each row.")
+    if role == WEIGHT and seen.low[0] < 0:
+        raise DataError(
+            f"The weights {code!r} hold {seen.low[0]:g}, and cannot be negative. "
+            "Use zero to leave a row out."
+        )
+    if max(-seen.low.min(), seen.high.max()) > _LARGEST_NUMBER:
+        raise DataError(f"{code!r} holds values beyond {_LARGEST_NUMBER:g}. Rescale it.")
+
+
+def check_group(name: str, levels: int, rows: int, family: str) -> None:
+    if levels == 1:
+        raise DataError(
+            f"The grouping factor {name!r} is constant: it has only one level, so its variance "
+            "cannot be estimated. Remove its term."
+        )
+    if levels == rows and family == "gaussian":
+        raise DataError(
+            f"Every level of {name!r} has one row, so its variance cannot be told from the "
+            "residual variance. Remove its term, or group more coarsely."
+        )
+
+
+def check_spaces(name: str, levels: pd.Index) -> None:
+    if isinstance(levels, pd.MultiIndex) or levels.inferred_type != "string":
+        for part in getattr(levels, "levels", ()):
+            check_spaces(name, part)
+        return
+    stripped = levels.str.strip()
+    if not stripped.equals(levels) and (twice := stripped.duplicated(keep=False)).any():
+        first, second = levels[stripped == stripped[twice][0]][:2]
+        warn(
+            f"{name!r} has labels that differ only by outer spaces, such as {first!r} and "
+            f"{second!r}. They count as different levels; use .str.strip() to join them.",
+            DataWarning,
+        )
+
+
+def _check_fixed_factor(code: str, seen: LevelCounts, is_bare_text: bool) -> None:
+    levels = seen.levels
+    if len(levels) == 1 and levels.dtype != bool:
+        raise DataError(
+            f"The factor {code!r} has only one level, {levels[0]!r}, on the rows used. Remove it."
+        )
+    if not is_bare_text:
+        return
+    sample = levels[:: max(len(levels) // 1000, 1)]
+    if sum(map(looks_numeric, sample)) < 0.6 * len(sample):
+        return
+    message = (
+        f"{code!r} looks like numbers stored as text, such as {first_non_number(levels)!r}, and "
+        f"as text it makes {len(levels):,} levels. Convert it with pandas.to_numeric (or read it "
+        f"with read_csv's decimal, thousands and na_values), or write C({code}) if they are labels."
+    )
+    if len(levels) > _FEW_LEVELS:
+        raise DataError(message)
+    if not all(str(level).isdigit() for level in levels):
+        warn(message, DataWarning)

@@ -1,0 +1,232 @@
+"""A model matrix as sparse raw columns times a small matrix.
+
+patsy names the columns and chooses the contrasts, but sees only the distinct levels.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from crossmix.design.rows import CONSTANT, FIRST_DENSE, RawRows
+from crossmix.exceptions import FormulaError, TooLargeError
+from crossmix.formula.parser import Terms
+from crossmix.runtime.arrays import Array
+
+MAX_COLUMNS = 4_000
+
+Numbers = tuple[tuple[str, int], ...]  # Numeric columns to multiply: variable, and its column.
+Slot = tuple[Numbers, tuple[str, ...]]  # Their product, split by these factors' cells.
+
+
+@dataclass(frozen=True)
+class Numeric:
+    low: Array  # (columns,)
+    high: Array
+
+
+@dataclass(frozen=True)
+class Categorical:
+    levels: pd.Index
+    contrast: Any = None
+
+
+Predictors = Mapping[str, Numeric | Categorical]
+
+
+@dataclass(frozen=True)
+class Subterm:
+    """Adjacent columns: the products of these variables' columns, the first varying fastest."""
+
+    term: tuple[str, ...]
+    variables: tuple[str, ...]
+    contrasts: dict[str, Array]
+    names: tuple[str, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class _StandIn:
+    """A factor, in patsy's protocol, that has a variable's name and type but no data."""
+
+    code: str
+    predictor: Numeric | Categorical
+    origin: None = None
+
+    def name(self) -> str:
+        return self.code
+
+    def memorize_passes_needed(self, state: Any, environment: Any) -> int:
+        return 0
+
+    def eval(self, state: Any, data: Any) -> Any:
+        if isinstance(self.predictor, Numeric):
+            return np.zeros((1, len(self.predictor.low)))
+        return patsy.builtins.C([], self.predictor.contrast, list(self.predictor.levels))
+
+
+def choose_subterms(terms: Terms, predictors: Predictors) -> tuple[Subterm, ...]:
+    _check_size(terms, predictors)
+    stand_ins = {code: _StandIn(code, predictors[code]) for term in terms for code in term}
+    termlist = [patsy.Term([stand_ins[code] for code in term]) for term in terms]
+    try:
+        (info,) = patsy.design_matrix_builders(
+            [termlist], lambda: iter([{}]), patsy.EvalEnvironment([])
+        )
+    except (patsy.PatsyError, ValueError, TypeError, AttributeError, AssertionError) as error:
+        factors = [c for c in stand_ins if isinstance(predictors[c], Categorical)]
+        raise FormulaError(f"Cannot code the contrasts of {', '.join(factors)}: {error}") from None
+    names = iter(info.column_names)
+    subterms = []
+    for term, codings in info.term_codings.items():
+        for coding in codings:
+            contrasts = {f.code: c.matrix for f, c in coding.contrast_matrices.items()}
+            for code, matrix in contrasts.items():
+                if len(matrix) != _size(predictors[code]):
+                    raise FormulaError(f"The contrast of {code!r} needs one row for each level.")
+            subterms.append(
+                Subterm(
+                    tuple(factor.code for factor in term.factors),
+                    tuple(factor.code for factor in coding.factors),
+                    contrasts,
+                    tuple(itertools.islice(names, coding.num_columns)),
+                )
+            )
+    return tuple(subterms)
+
+
+def _size(predictor: Numeric | Categorical) -> int:
+    return len(predictor.low if isinstance(predictor, Numeric) else predictor.levels)
+
+
+def _check_size(terms: Terms, predictors: Predictors) -> None:
+    sizes = {term: math.prod(_size(predictors[code]) for code in term) for term in terms}
+    if sum(sizes.values()) > MAX_COLUMNS:
+        largest = max(sizes, key=sizes.__getitem__)
+        raise TooLargeError(
+            f"{':'.join(largest)!r} would make {sizes[largest]:,} columns, and the limit for all "
+            f"terms together is {MAX_COLUMNS:,}. Make a factor with many levels a random term, as "
+            "in (1|factor); if it should be a number, convert it with pandas.to_numeric."
+        )
+
+
+@dataclass(frozen=True)
+class Coding:
+    """``coding.raw_rows(...) @ coding.matrix()`` is patsy's model matrix.
+
+    A number far from zero, such as a timestamp, enters the raw columns less its centre, and
+    the centre goes into the small matrix: cross-products then keep their digits.
+    """
+
+    subterms: tuple[Subterm, ...]
+    predictors: Predictors
+    centre_all: bool = False  # Otherwise numbers near zero are left as they are.
+
+    @property
+    def names(self) -> list[str]:
+        return [name for subterm in self.subterms for name in subterm.names]
+
+    @cached_property
+    def _centres(self) -> dict[str, Array]:
+        centres = {}
+        for code, predictor in self.predictors.items():
+            if isinstance(predictor, Numeric):
+                middle = predictor.low / 2 + predictor.high / 2
+                far = np.abs(middle) > 2 * (predictor.high - predictor.low)
+                centres[code] = np.where(far | self.centre_all, middle, 0.0)
+        return centres
+
+    def _pieces(self) -> Iterator[tuple[Slot, float, Array, Array, bool]]:
+        """Each slot's part in some columns: a factor, a contrast, the columns, and whether
+        the part is the product itself and not a by-product of centring."""
+        first = 0
+        for subterm in self.subterms:
+            factors = sorted(subterm.contrasts)
+            numeric = sorted(set(subterm.variables) - set(factors))
+            sizes = [
+                subterm.contrasts[code].shape[1]
+                if code in factors
+                else _size(self.predictors[code])
+                for code in subterm.variables
+            ]
+            columns = (first + np.arange(len(subterm.names))).reshape(sizes, order="F")
+            columns = columns.transpose([subterm.variables.index(c) for c in numeric + factors])
+            contrast = np.ones((1, 1))
+            for code in factors:
+                contrast = np.kron(contrast, subterm.contrasts[code])
+            for choice in np.ndindex(columns.shape[: len(numeric)]):
+                numbers = tuple(zip(numeric, choice, strict=True))
+                shifted = [number for number in numbers if self._centres[number[0]][number[1]]]
+                for count in range(len(shifted) + 1):
+                    for out in itertools.combinations(shifted, count):
+                        slot = (tuple(n for n in numbers if n not in out), tuple(factors))
+                        factor = math.prod(self._centres[code][column] for code, column in out)
+                        yield slot, factor, contrast, columns[choice].ravel(), count == 0
+            first += len(subterm.names)
+
+    @cached_property
+    def _slots(self) -> dict[Slot, slice]:
+        found = dict.fromkeys(slot for slot, *_ in self._pieces() if slot != ((), ()))
+        slots: dict[Slot, slice] = {((), ()): slice(CONSTANT, CONSTANT + 1)}
+        start = FIRST_DENSE
+        for slot in sorted(found, key=lambda slot: bool(slot[1])):
+            size = math.prod(_size(self.predictors[code]) for code in slot[1])
+            slots[slot], start = slice(start, start + size), start + size
+        return slots
+
+    @property
+    def raw_width(self) -> int:
+        return max(FIRST_DENSE, *(span.stop for span in self._slots.values()))
+
+    def matrix(self, with_centres: bool = True) -> Array:
+        """(raw columns, model columns)."""
+        out = np.zeros((self.raw_width, len(self.names)))
+        for slot, factor, contrast, columns, leading in self._pieces():
+            if leading or with_centres:
+                out[self._slots[slot], columns] += factor * contrast
+        return out
+
+    def typical_sizes(self) -> Array:
+        """A rough size of the values in each centred raw column."""
+        sizes = np.ones(self.raw_width)
+        for (numbers, _), span in self._slots.items():
+            for code, column in numbers:
+                predictor: Any = self.predictors[code]
+                sizes[span] *= (predictor.high[column] - predictor.low[column]) / 4 or 1.0
+        return sizes
+
+    def raw_rows(self, values: Mapping[str, Array], length: int) -> RawRows:
+        """From numbers and from codes that refer to the predictors' levels."""
+        dense = [slot for slot in self._slots if slot[0] and not slot[1]]
+        sparse = [slot for slot in self._slots if slot[1]]
+        valued = any(numbers for numbers, _ in sparse)
+        rows = RawRows(
+            np.empty((len(dense), length)),
+            np.empty((length, len(sparse)), np.int32),
+            np.ones((length if valued else 0, len(sparse))),
+        )
+        for position, (numbers, _) in enumerate(dense):
+            self._multiply(numbers, values, rows.dense[position])
+        for position, (numbers, factors) in enumerate(sparse):
+            cell = values[factors[0]].astype(np.int32, copy=False)
+            for code in factors[1:]:
+                cell = cell * _size(self.predictors[code]) + values[code]
+            np.add(cell, self._slots[numbers, factors].start, out=rows.index[:, position])
+            if numbers:
+                self._multiply(numbers, values, rows.value[:, position])
+        return rows
+
+    def _multiply(self, numbers: Numbers, values: Mapping[str, Array], out: Array) -> None:
+        for position, (code, column) in enumerate(numbers):
+            number = values[code] if values[code].ndim == 1 else values[code][:, column]
+            if centre := self._centres[code][column]:
+                number = np.subtract(number, centre, dtype=float)
+            if position:
+                out *= number
+            else:
+                out[:] = number

@@ -1,0 +1,61 @@
+"""The one place where pandas' many dtypes become a few."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+_NUMBER_AS_TEXT = re.compile(
+    r"\s*[-+\u2212(]?[$€£]?\s*[.,]?\d[\d\s.,']*([eE][-+]?\d+)?\s*[%$€£)]?\s*"
+)
+_OBJECT_TYPES = {"integer": "int64", "boolean": "bool", "floating": "float64"}
+_INEXACT_OBJECT_TYPES = {"mixed-integer-float": "float64", "decimal": "float64"}
+
+
+def is_missing(column: pd.Series) -> np.ndarray | None:
+    """Which rows have no value, or None when all have one."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iub":
+        return None
+    missing = column.isna().to_numpy()
+    if column.dtype.kind == "f" and not isinstance(column.dtype, np.dtype):
+        missing = np.isnan(column.to_numpy(float, na_value=np.nan))  # Arrow's NaN is not null.
+    return missing if missing.any() else None
+
+
+def plain(column: pd.Series, as_labels: bool = False) -> pd.Series:
+    """A complete column as NumPy numbers, Booleans or dates, as a categorical, or as text."""
+    dtype = column.dtype
+    if isinstance(dtype, pd.SparseDtype):
+        return plain(column.sparse.to_dense(), as_labels)
+    if isinstance(dtype, pd.ArrowDtype):
+        if str(dtype.pyarrow_dtype).startswith(("dictionary", "timestamp", "decimal")):
+            return plain(column.array.__arrow_array__().to_pandas(), as_labels)
+        if dtype.kind not in "iufb":
+            return column.astype(object) if "view" in str(dtype) else column
+    if dtype.kind in "iufb" and not isinstance(dtype, np.dtype):
+        return column.astype(dtype.numpy_dtype)
+    if dtype == np.dtype(object):
+        targets = _OBJECT_TYPES if as_labels else _OBJECT_TYPES | _INEXACT_OBJECT_TYPES
+        try:
+            return column.astype(targets[pd.api.types.infer_dtype(column)])
+        except (KeyError, OverflowError):
+            return column
+    return column
+
+
+def widened(column: pd.Series) -> pd.Series:
+    """64 bits, so that arithmetic in a formula does not depend on how a column is stored."""
+    kind = column.dtype.kind
+    if kind == "i" or (kind == "u" and (column.empty or column.max() < 2**63)):
+        return column.astype(np.int64)
+    return column.astype(np.float64) if kind == "f" else column
+
+
+def looks_numeric(label: object) -> bool:
+    return isinstance(label, int | float) or bool(_NUMBER_AS_TEXT.fullmatch(str(label)))
+
+
+def first_non_number(labels: pd.Index) -> object:
+    """The value that most likely kept a column from being read as numbers."""
+    unreadable = pd.to_numeric(pd.Series(labels.astype(str)), errors="coerce").isna().to_numpy()
+    return labels[unreadable.argmax()]

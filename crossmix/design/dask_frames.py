@@ -1,0 +1,79 @@
+"""Dask DataFrames as a source. Dask schedules, moves and recovers all the work."""
+
+import operator
+import uuid
+from collections.abc import Callable, Iterator, Mapping
+from copy import deepcopy
+from typing import Any
+
+import dask
+import pandas as pd
+
+from crossmix.design.sources import PerRow, Source
+from crossmix.runtime.progress import advance
+from crossmix.runtime.reduce import total
+
+_FAN_IN = 8
+
+
+class _Opaque:
+    """Keeps Dask from searching a value for collections, or hashing it."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __dask_tokenize__(self) -> str:
+        return self.__dict__.setdefault("token", uuid.uuid4().hex)
+
+
+def _apply(call: _Opaque, *parts: Any) -> Any:
+    function, args = call.value
+    return function(*parts, *args)
+
+
+def tasks(function: Callable[..., Any], inputs: list[Any], *args: Any) -> list[Any]:
+    """One task for each input. The arguments travel once, however many tasks there are."""
+    call = dask.delayed(_Opaque((function, args)), traverse=False)
+    return [dask.delayed(_apply)(call, each) for each in inputs]
+
+
+def item(task: Any, position: int) -> Any:
+    return dask.delayed(operator.getitem)(task, position)
+
+
+def _add(*parts: Any) -> Any:
+    # Dask may hand the same input to a task again, so it must not be overwritten.
+    return total([deepcopy(parts[0]), *parts[1:]])
+
+
+def tree_sum(parts: list[Any]) -> Any:
+    advance(len(parts))
+    while len(parts) > 1:
+        parts = [dask.delayed(_add)(*parts[i : i + _FAN_IN]) for i in range(0, len(parts), _FAN_IN)]
+    return parts[0]
+
+
+def _call(frame: pd.DataFrame, call: _Opaque) -> Any:
+    return call.value(frame)
+
+
+class DaskSource(Source):
+    def __init__(self, frame: Any) -> None:
+        self._frame, self.dtypes = frame, frame.dtypes
+
+    def _select(self, columns: list[str], extra: Mapping[str, Any]) -> "DaskSource":
+        self._require_columns(extra)
+        return DaskSource(self._frame[columns])
+
+    def partitions(self) -> list[Any]:
+        return self._frame.to_delayed()
+
+    def frames(self) -> Iterator[pd.DataFrame]:
+        return (partition.compute() for partition in self.partitions())
+
+    def total(self, function: Callable[[pd.DataFrame], Any]) -> Any:
+        return tree_sum(tasks(function, self.partitions())).compute()
+
+    def per_row(self, function: PerRow, empty: Any) -> Any:
+        meta = empty.set_axis(self._frame._meta.index)
+        return self._frame.map_partitions(_call, _Opaque(function), meta=meta)

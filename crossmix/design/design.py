@@ -1,0 +1,154 @@
+"""What a model remembers of its data: enough to code any frame the same way."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from crossmix.design.coding import Categorical, Coding, Predictors
+from crossmix.design.groups import Group
+from crossmix.design.labels import Labels, recode
+from crossmix.design.response import Response, code_response
+from crossmix.design.rows import Layout, RawRows, Rows
+from crossmix.design.survey import with_groups
+from crossmix.design.values import GROUP, OFFSET, PREDICTOR, RESPONSE, WEIGHT, Key
+from crossmix.design.variables import Batch, Variables
+from crossmix.exceptions import DataError
+from crossmix.runtime.arrays import Array
+
+
+@dataclass(frozen=True)
+class CodedBatch:
+    """A batch with its labels replaced by the design's codes. A new group has the code -1."""
+
+    values: dict[Key, Array]
+    length: int
+
+    def __getitem__(self, rows: Array | slice) -> "CodedBatch":
+        if isinstance(rows, slice):
+            length = len(range(self.length)[rows])
+            return CodedBatch({key: value[rows] for key, value in self.values.items()}, length)
+        taken = {key: _gather(value, rows) for key, value in self.values.items()}
+        return CodedBatch(taken, len(rows))
+
+    def of(self, role: str) -> dict[str, Array]:
+        return {code: value for (its_role, code), value in self.values.items() if its_role == role}
+
+    def offset(self) -> Array:
+        parts = [part.astype(float) for part in self.of(OFFSET).values()]
+        return np.sum(parts, axis=0) if parts else np.empty(0)
+
+    def weights(self) -> Array:
+        return next((part.astype(float) for part in self.of(WEIGHT).values()), np.empty(0))
+
+
+def _gather(value: Array, rows: Array) -> Array:
+    # ``take`` is the faster, but would first copy all of a strided column.
+    return value.take(rows, axis=0) if value.flags.c_contiguous else value[rows]
+
+
+@dataclass(frozen=True)
+class Design:
+    formula: str
+    variables: Variables
+    predictors: Predictors
+    response: Response
+    fixed: Coding
+    groups: dict[str, Group]  # In the formula's order.
+    nobs: int
+    incomplete: int
+    weightless: int
+    whole_column: tuple[str, ...]  # Expressions whose value on a row depends on other rows.
+
+    @cached_property
+    def layout(self) -> Layout:
+        terms = sorted((g.term for g in self.groups.values()), key=lambda t: (-t.levels, t.name))
+        return Layout(tuple(terms), self.fixed.raw_width, self.nobs)
+
+    def position(self, group: str) -> int:
+        """A group's place among the layout's terms."""
+        return [term.name for term in self.layout.terms].index(group)
+
+    def evaluate(self, frame: Any) -> Batch:
+        """Every variable of the model, on the usable rows of a frame."""
+        groupings = {name: group.grouping for name, group in self.groups.items()}
+        return with_groups(self.variables.evaluate(frame), groupings)
+
+    def keys_to_predict(self, groups: Iterable[str], slopes_of: Iterable[str]) -> list[Key]:
+        """The variables needed for the fixed part, these groups' levels, and these slopes."""
+        codings = [self.fixed, *(self.groups[name].coding for name in slopes_of)]
+        keys = [(PREDICTOR, code) for coding in codings for code in coding.predictors]
+        keys += [(GROUP, code) for name in groups for code in self.groups[name].grouping]
+        return keys + [key for key in self.variables.expressions if key[0] == OFFSET]
+
+    def code(self, batch: Batch) -> CodedBatch:
+        coded: dict[Key, Array] = {}
+        for (role, code), value in batch.values.items():
+            if role == GROUP:
+                levels = self.groups[code].levels
+            elif role == RESPONSE:
+                levels = self.response.levels
+            else:
+                predictor = self.predictors[code] if role == PREDICTOR else None
+                levels = predictor.levels if isinstance(predictor, Categorical) else None
+            if not isinstance(value, Labels):
+                coded[role, code] = value
+                continue
+            if levels is None:
+                raise DataError(
+                    f"{code!r} was numeric in the fit, but here it holds {value.levels[0]!r}. "
+                    "Convert it with pandas.to_numeric."
+                )
+            coded[role, code] = codes = recode(value, levels)
+            if role != GROUP and codes.min() < 0:
+                raise DataError(
+                    f"{code!r} has the level {value.levels[value.codes[codes.argmin()]]!r}, which "
+                    "was not in the fit and has no coefficient. Leave those rows out, or refit."
+                )
+        return CodedBatch(coded, batch.length)
+
+    def fixed_rows(self, batch: CodedBatch) -> RawRows:
+        return self.fixed.raw_rows(batch.of(PREDICTOR), batch.length)
+
+    def group_columns(self, batch: CodedBatch, name: str) -> Array:
+        """(rows, width): a group's columns, scaled as the solvers see them."""
+        group = self.groups[name]
+        if group.term.is_intercept:
+            return np.ones((batch.length, 1))
+        return group.coding.raw_rows(batch.of(PREDICTOR), batch.length) @ group.basis
+
+    def rows(self, batch: CodedBatch) -> Rows:
+        layout, codes = self.layout, batch.of(GROUP)
+        slots = sum(term.width for term in layout.rest)
+        sloped = not all(term.is_intercept for term in layout.rest)
+        index = np.empty((batch.length, slots), np.int32)
+        value = np.empty((batch.length if sloped else 0, slots))
+        for term, span, own in zip(layout.rest, layout.spans, layout.slots, strict=True):
+            first = codes[term.name].astype(np.int32, copy=False) * term.width
+            for column in range(term.width):
+                np.add(first, span.start + column, out=index[:, own.start + column])
+            if sloped:
+                value[:, own] = self.group_columns(batch, term.name)
+        lead = layout.lead
+        lead_value = np.empty((0, 1)) if lead.is_intercept else self.group_columns(batch, lead.name)
+        y, trials = code_response(batch.values[RESPONSE, self.response.code])
+        weights = batch.weights()
+        if len(trials):
+            weights = weights * trials if len(weights) else trials
+        return Rows(
+            codes[lead.name].astype(np.int32, copy=False),
+            np.ascontiguousarray(lead_value),
+            index,
+            value,
+            self.fixed_rows(batch),
+            y,
+            weights,
+            trials,
+            batch.offset(),
+        )
+
+
+def used_by(terms: Iterable[tuple[str, ...]], predictors: Predictors) -> Mapping[str, Any]:
+    return {code: predictors[code] for term in terms for code in term}

@@ -1,0 +1,162 @@
+"""Labels to integer codes: within a batch, across batches, and for new data."""
+
+import threading
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from patsy.util import SortAnythingKey
+
+from crossmix.exceptions import DataError
+from crossmix.runtime.arrays import Array
+
+_INDEX_LOCK = threading.Lock()  # pandas builds an index's hash table lazily, and not safely.
+
+
+@dataclass(frozen=True)
+class Labels:
+    """A column as ``levels[codes]``. A missing value has the code -1."""
+
+    codes: Array
+    levels: pd.Index
+    declared: pd.Index | None = None  # The user's own order, unused levels included.
+    contrast: Any = None
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    def __getitem__(self, rows: Array) -> "Labels":
+        kept = _compact(self.codes[rows], self.levels)
+        return Labels(kept.codes, kept.levels, self.declared, self.contrast)
+
+
+def factorize(column: pd.Series) -> Labels:
+    """The levels that occur: in a categorical's order, and otherwise sorted."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        used = _compact(column.array.codes, column.dtype.categories)
+        return Labels(used.codes, used.levels, column.dtype.categories)
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iub":
+        return _factorize_integers(column.to_numpy())
+    codes, uniques = pd.factorize(column)
+    order = sort_order(uniques)
+    return Labels(_renumber(codes, order, len(order)), uniques.take(order))
+
+
+def _factorize_integers(values: Array) -> Labels:
+    if values.dtype.kind == "b":
+        return _compact(values.view(np.int8), pd.Index([False, True]))
+    low, high = (int(values.min()), int(values.max())) if len(values) else (0, 0)
+    if high - low > 8 * len(values) or high >= 2**63:
+        codes, uniques = pd.factorize(values, sort=True)
+        return Labels(codes.astype(np.int32), pd.Index(uniques))
+    # A table indexed by the label itself is several times as fast as hashing.
+    offsets = np.subtract(values, low, dtype=np.int64, casting="unsafe")
+    seen = np.zeros(high - low + 1, bool)
+    seen[offsets] = True
+    used = np.flatnonzero(seen)
+    return Labels(_renumber(offsets, used, len(seen)), pd.Index((used + low).astype(values.dtype)))
+
+
+def _renumber(codes: Array, chosen: Array, size: int) -> Array:
+    table = np.full(size + 1, -1, np.int32)  # The last entry keeps -1 as it is.
+    table[chosen] = np.arange(len(chosen), dtype=np.int32)
+    return table.take(codes)
+
+
+def _compact(codes: Array, levels: pd.Index) -> Labels:
+    seen = np.zeros(len(levels) + 1, bool)
+    seen[codes] = True
+    used = np.flatnonzero(seen[:-1])
+    if len(used) == len(levels):
+        return Labels(codes.copy(), levels)
+    return Labels(_renumber(codes, used, len(levels)), levels.take(used))
+
+
+def sort_order(levels: pd.Index) -> Array:
+    try:
+        return levels.argsort()
+    except TypeError:  # Mixed types: sort them as patsy does.
+        keys = [SortAnythingKey(level) for level in levels]
+        return np.array(sorted(range(len(keys)), key=keys.__getitem__), dtype=np.intp)
+
+
+def interact(factors: list[Labels], names: list[str]) -> Labels:
+    """The combinations that occur, never all that could."""
+    codes = factors[0].codes
+    if len(factors) == 1:
+        return factors[0]
+    for factor in factors[1:]:
+        combined = _factorize_integers(codes.astype(np.int64) * len(factor.levels) + factor.codes)
+        codes = combined.codes
+    example = np.empty(len(combined.levels), np.intp)
+    example[codes] = np.arange(len(codes))
+    levels = pd.MultiIndex(
+        [factor.levels for factor in factors],
+        [factor.codes[example] for factor in factors],
+        names=names,
+        verify_integrity=False,
+    )
+    return Labels(codes, levels)
+
+
+def match(levels: pd.Index, labels: pd.Index) -> Array:
+    """Each label's position among the levels, by value, or -1."""
+    if isinstance(levels, pd.MultiIndex):
+        # Translate each part to the levels' own numbering, then match the numbers.
+        parts = zip(levels.levels, labels.levels, labels.codes, strict=True)
+        wanted = [match(known, new)[codes] for known, new, codes in parts]
+        return pd.MultiIndex.from_arrays(levels.codes).get_indexer(
+            pd.MultiIndex.from_arrays(wanted)
+        )
+    kinds = {levels.dtype.kind, labels.dtype.kind}
+    if kinds == {"M", "O"} and {levels.inferred_type, labels.inferred_type} & {"date", "datetime"}:
+        levels, labels = pd.DatetimeIndex(levels), pd.DatetimeIndex(labels)
+    elif len(kinds) > 1 or levels.dtype == object or labels.dtype == object:
+        # Python compares 2**53 + 1 with a float exactly, where pandas would round it.
+        positions = {level: position for position, level in enumerate(levels.tolist())}
+        return np.array([positions.get(label, -1) for label in labels.tolist()], dtype=np.intp)
+    with _INDEX_LOCK:
+        return levels.get_indexer(labels)
+
+
+def recode(labels: Labels, levels: pd.Index) -> Array:
+    """Codes that refer to ``levels``; -1 for a label that is not among them."""
+    if labels.levels is levels:
+        return labels.codes
+    return match(levels, labels.levels).astype(np.int32).take(labels.codes)
+
+
+def label_kinds(levels: pd.Index) -> tuple[str, ...]:
+    """Whether labels are text, numbers or dates. Different kinds never match."""
+    if isinstance(levels, pd.MultiIndex):
+        return tuple(label_kinds(part)[0] for part in levels.levels)
+    inferred = levels.inferred_type
+    if inferred in ("integer", "floating", "mixed-integer-float", "decimal", "boolean"):
+        return ("numbers",)
+    return ("dates" if inferred.startswith("date") else "text",)
+
+
+class GrowingLevels:
+    """The levels of a factor, in order of arrival, as batch after batch is seen."""
+
+    def __init__(self, name: str, levels: pd.Index) -> None:
+        self.name, self.levels = name, levels
+
+    def include(self, labels: pd.Index) -> Array:
+        """Add the labels that are new, and return the positions of all."""
+        if len(self.levels) == 0:
+            self.levels = labels
+            return np.arange(len(labels))
+        if len(labels) and label_kinds(labels) != label_kinds(self.levels):
+            raise DataError(
+                f"The labels of {self.name!r} are {'/'.join(label_kinds(self.levels))} in one "
+                f"part of the data and {'/'.join(label_kinds(labels))} in another, such as "
+                f"{labels[0]!r}. Read the column with one dtype, for example dtype=str."
+            )
+        positions = match(self.levels, labels)
+        new = np.flatnonzero(positions < 0)
+        if len(new):
+            positions[new] = len(self.levels) + np.arange(len(new))
+            self.levels = self.levels.append(labels.take(new))
+        return positions

@@ -1,0 +1,130 @@
+"""From a formula and its data to a design."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crossmix.design.checks import check_survey
+from crossmix.design.coding import Categorical, Coding, Numeric, choose_subterms
+from crossmix.design.design import Design, used_by
+from crossmix.design.groups import by_group, make_group
+from crossmix.design.response import check_values, make_response
+from crossmix.design.sources import FrameSource, Source
+from crossmix.design.survey import LevelCounts, Range, Survey, survey_batch, with_groups
+from crossmix.design.values import GROUP, OFFSET, PREDICTOR, RESPONSE, WEIGHT
+from crossmix.design.variables import Batch, Variables
+from crossmix.exceptions import DataError, FormulaError
+from crossmix.formula.expression import Expression
+from crossmix.formula.parser import Formula
+from crossmix.formula.scanner import quote
+from crossmix.formula.scope import Scope
+from crossmix.runtime.arrays import Array
+
+_WEIGHTS_COLUMN = "(weights)"
+
+
+@dataclass(frozen=True)
+class Data:
+    """A design, with the rows that it was learned from."""
+
+    design: Design
+    source: Source
+    lead_counts: Array  # The rows in each level of the largest factor.
+    batch: Batch | None  # The evaluated rows, where they fit in memory.
+
+
+def bind(
+    formula: Formula, source: Source, caller: Mapping[str, Any], weights: Any, missing: str
+) -> tuple[Variables, Source]:
+    """Resolve every name. Returns the variables, and a source of just their columns."""
+    if missing not in ("drop", "raise"):
+        raise ValueError(f"missing must be 'drop' or 'raise', not {missing!r}.")
+    keys = [(RESPONSE, formula.response)]
+    keys += [(PREDICTOR, code) for term in formula.fixed for code in term]
+    for members in by_group(formula.random).values():
+        keys += [(PREDICTOR, code) for each in members for term in each.columns for code in term]
+        keys += [(GROUP, code) for code in members[0].grouping]
+    if len(set(formula.offsets)) < len(formula.offsets):
+        raise FormulaError("The same offset is in the formula twice. Remove one.")
+    keys += [(OFFSET, code) for code in formula.offsets]
+    if (PREDICTOR, formula.response) in keys:
+        raise FormulaError(f"{formula.response!r} is on both sides of the '~'. Remove one.")
+    extra = {}
+    if weights is not None:
+        if not isinstance(weights, str):
+            extra[_WEIGHTS_COLUMN], weights = weights, _WEIGHTS_COLUMN
+        keys.append((WEIGHT, weights if weights.isidentifier() else quote(weights)))
+    scope = Scope([*source.columns, *extra], caller, source.length)
+    variables = Variables({key: Expression(key[1], scope) for key in keys}, missing=missing)
+    return variables, source.select(variables.columns, extra | scope.borrowed)
+
+
+def learn(formula: Formula, family: str, variables: Variables, source: Source) -> Data:
+    members = by_group(formula.random)
+    groupings = {name: terms[0].grouping for name, terms in members.items()}
+    variables.learn(source.frames)
+    look = partial(_look, variables, groupings, formula.response, family)
+    if isinstance(source, FrameSource):
+        batch, survey = look(source.frame)
+    else:
+        batch, survey = None, source.total(lambda frame: look(frame)[1])
+        if survey.whole_column:
+            raise FormulaError(
+                f"The value of {survey.whole_column[0]!r} on a row depends on other rows, and these "
+                "data are read in parts. Use center() or standardize(), or store it as a column."
+            )
+    check_survey(survey, family, _bare_text(variables, source))
+    seen = survey.variables
+    predictors = {code: _predictor(s) for (role, code), s in seen.items() if role == PREDICTOR}
+    factors = [code for code, each in predictors.items() if isinstance(each, Categorical)]
+    counted: dict[str, Any] = {name: seen[GROUP, name] for name in members}
+    design = Design(
+        formula.text,
+        replace(variables, categorical=frozenset((PREDICTOR, code) for code in factors)),
+        predictors,
+        make_response(formula.response, family, seen[RESPONSE, formula.response]),
+        Coding(choose_subterms(formula.fixed, predictors), used_by(formula.fixed, predictors)),
+        {name: make_group(members[name], counted[name].levels, predictors) for name in members},
+        survey.length,
+        survey.incomplete,
+        survey.weightless,
+        tuple(dict.fromkeys(survey.whole_column)),
+    )
+    if design.layout.block_size >= 2**31:
+        raise DataError("The smaller factors have 2**31 columns or more. Remove or coarsen one.")
+    return Data(design, source, counted[design.layout.lead.name].counts, batch)
+
+
+def _look(
+    variables: Variables,
+    groupings: dict[str, tuple[str, ...]],
+    response: str,
+    family: str,
+    frame: pd.DataFrame,
+) -> tuple[Batch, Survey]:
+    evaluated = variables.evaluate(frame)
+    if evaluated.length:
+        check_values(response, family, evaluated.values[RESPONSE, response])
+    batch = with_groups(evaluated, groupings)
+    survey = survey_batch(batch)
+    survey.whole_column = variables.whole_column(frame, evaluated)
+    return batch, survey
+
+
+def _predictor(seen: Range | LevelCounts) -> Numeric | Categorical:
+    if isinstance(seen, Range):
+        return Numeric(seen.low, seen.high)
+    is_boolean = seen.levels.dtype == np.bool_ and len(seen.levels) == 1
+    return Categorical(pd.Index([False, True]) if is_boolean else seen.levels, seen.contrast)
+
+
+def _bare_text(variables: Variables, source: Source) -> set[str]:
+    return {
+        code
+        for (role, code), expression in variables.expressions.items()
+        if role == PREDICTOR and expression.column and source.is_text(expression.column)
+    }

@@ -1,0 +1,90 @@
+"""Recognising what was passed as ``data``."""
+
+import os
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crossmix.design.sources import FrameSource, PerRow, Source
+from crossmix.exceptions import DataError
+
+_TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
+
+
+def open_source(data: Any) -> Source:
+    if isinstance(data, pd.DataFrame):
+        return FrameSource(data)
+    package = type(data).__module__
+    if isinstance(data, str | os.PathLike):
+        path = os.fspath(data)
+        if any(suffix in os.path.basename(path).lower() for suffix in _TEXT_SUFFIXES):
+            if not path.lower().endswith(".parquet") and not os.path.isdir(path):
+                raise DataError(
+                    f"{path!r} is a text file, and a path must be Parquet. Pass "
+                    "pandas.read_csv(path), or dask.dataframe.read_csv(path) if it is too large."
+                )
+        return _parquet(path)
+    if package.startswith("pyarrow._dataset"):
+        return _parquet(data)
+    if package.startswith("dask") and hasattr(data, "columns"):
+        from crossmix.design.dask_frames import DaskSource
+
+        return DaskSource(data)
+    if isinstance(data, Mapping) or (isinstance(data, np.ndarray) and data.dtype.names):
+        try:
+            return FrameSource(pd.DataFrame(data))
+        except ValueError as error:
+            raise DataError(f"The data do not form a table: {error}. Give equal lists.") from None
+    import narwhals
+
+    frame = narwhals.from_native(data, eager_only=True, pass_through=True)
+    if isinstance(frame, narwhals.DataFrame):
+        return _ForeignFrame(frame)
+    raise TypeError(
+        "data must be a pandas, polars, Arrow or Dask frame, a pyarrow dataset or the path of "
+        f"Parquet files, not {type(data).__name__}. Collect a lazy frame first."
+    )
+
+
+def _parquet(data: Any) -> Source:
+    try:
+        from crossmix.design.parquet import open_parquet
+    except ImportError as error:
+        raise ImportError("Reading Parquet needs pyarrow: pip install pyarrow") from error
+    return open_parquet(data)
+
+
+class _ForeignFrame(Source):
+    """A polars or Arrow frame. Only the columns in use are converted."""
+
+    def __init__(self, frame: Any) -> None:
+        self._frame, self.length = frame, len(frame)
+        self.dtypes = pd.Series(np.dtype(object), index=frame.columns)
+
+    def _select(self, columns: list[str], extra: Mapping[str, Any]) -> Source:
+        own = {name: self._column(name) for name in columns if name not in extra}
+        return FrameSource(pd.DataFrame(own, pd.RangeIndex(self.length))).select(columns, extra)
+
+    def _column(self, name: str) -> pd.Series:
+        import narwhals
+
+        column = self._frame[name]
+        if column.dtype.is_integer() and column.null_count():  # As floats they would be rounded.
+            values = column.fill_null(0).to_numpy()
+            return pd.Series(pd.arrays.IntegerArray(values, column.is_null().to_numpy()))
+        if column.dtype == narwhals.Enum:
+            return pd.Series(pd.Categorical(column.to_numpy(), column.dtype.categories))
+        if column.implementation.is_pyarrow():
+            return column.to_native().to_pandas()
+        values = pd.Series(column.to_numpy())
+        if zone := getattr(column.dtype, "time_zone", None):
+            return values.dt.tz_localize("UTC").dt.tz_convert(zone)
+        return values.astype("category") if column.dtype == narwhals.Categorical else values
+
+    def frames(self) -> Iterator[pd.DataFrame]:
+        return self.select(self.columns).frames()
+
+    def per_row(self, function: PerRow, empty: Any) -> Any:
+        return self.select(self.columns).per_row(function, empty)

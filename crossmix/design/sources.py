@@ -1,0 +1,100 @@
+"""Where rows come from. Every source yields pandas frames of the columns asked for."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crossmix.exceptions import DataError
+from crossmix.formula.scope import suggest_column
+from crossmix.runtime.reduce import total
+from crossmix.runtime.threads import ordered_map
+
+PerRow = Callable[[pd.DataFrame], Any]  # Gives a Series or a frame with its argument's index.
+
+
+class Source(ABC):
+    dtypes: pd.Series
+    length: int | None = None  # Known only in memory.
+
+    @property
+    def columns(self) -> list[Any]:
+        return list(self.dtypes.index)
+
+    def is_text(self, column: str) -> bool:
+        dtype = self.dtypes[column]
+        is_categorical = isinstance(dtype, pd.CategoricalDtype) or "dictionary" in str(dtype)
+        return dtype.kind in "OU" and not is_categorical
+
+    def select(self, columns: list[str], extra: Mapping[str, Any] | None = None) -> "Source":
+        """A source of just these columns, some of which may be ``extra`` arrays."""
+        known = self.columns
+        for name in columns:
+            if name not in (extra or {}) and name not in known:
+                raise DataError(f"The data have no column {name!r}. {suggest_column(name, known)}")
+            if known.count(name) > 1:
+                raise DataError(f"The data have two columns named {name!r}. Rename or drop one.")
+        return self._select(columns, extra or {})
+
+    def _require_columns(self, extra: Mapping[str, Any]) -> None:
+        if extra:
+            raise DataError(
+                "An array cannot be matched to rows that are read in parts. "
+                f"Store {next(iter(extra)).strip('()')} as a column, and pass its name."
+            )
+
+    @abstractmethod
+    def _select(self, columns: list[str], extra: Mapping[str, Any]) -> "Source": ...
+
+    @abstractmethod
+    def frames(self) -> Iterator[pd.DataFrame]:
+        """The parts one after another, in this process."""
+
+    def map(self, function: Callable[[pd.DataFrame], Any]) -> Iterator[Any]:
+        return ordered_map(function, self.frames())
+
+    def total(self, function: Callable[[pd.DataFrame], Any]) -> Any:
+        """The sum of a function over the parts, computed wherever they are."""
+        return total(self.map(function))
+
+    @abstractmethod
+    def per_row(self, function: PerRow, empty: Any) -> Any:
+        """A result for each row; lazy unless the source is in memory. ``empty`` shows its type."""
+
+
+class FrameSource(Source):
+    def __init__(self, frame: pd.DataFrame) -> None:
+        self.frame, self.dtypes, self.length = frame, frame.dtypes, len(frame)
+
+    def _select(self, columns: list[str], extra: Mapping[str, Any]) -> "FrameSource":
+        chosen = {
+            name: self._aligned(name, extra[name]) if name in extra else self.frame[name]
+            for name in columns
+        }
+        return FrameSource(pd.DataFrame(chosen, index=self.frame.index, copy=False))
+
+    def _aligned(self, name: str, values: Any) -> pd.Series:
+        index, name = self.frame.index, name.strip("()")
+        if np.shape(values) != (len(index),):
+            raise DataError(
+                f"{name} has the shape {np.shape(values)}, and the data have {len(index):,} rows. "
+                "Give one value for each row."
+            )
+        if not isinstance(values, pd.Series):
+            return pd.Series(values if isinstance(values, list) else np.asanyarray(values), index)
+        if values.index.equals(index):
+            return values.set_axis(index)
+        if index.is_unique and index.isin(values.index).all():
+            return values.reindex(index)
+        raise DataError(
+            f"The index of {name} is not the data's. Make it a column, or pass .to_numpy() "
+            "to match rows by position."
+        )
+
+    def frames(self) -> Iterator[pd.DataFrame]:
+        yield self.frame
+
+    def per_row(self, function: PerRow, empty: Any) -> Any:
+        return function(self.frame)

@@ -1,0 +1,100 @@
+"""What one pass learns of every variable: its range, or its levels. Surveys of parts add up."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crossmix.design.labels import GrowingLevels, Labels, interact, match, sort_order
+from crossmix.design.values import GROUP, Key
+from crossmix.design.variables import Batch
+from crossmix.exceptions import DataError
+from crossmix.formula.parser import plain_name
+from crossmix.runtime.arrays import Array
+
+
+@dataclass
+class Range:
+    low: Array  # (columns,)
+    high: Array
+
+    def merge(self, other: "Range") -> None:
+        self.low, self.high = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
+
+
+class LevelCounts:
+    def __init__(self, name: str, labels: Labels, counted: bool) -> None:
+        self._growing = GrowingLevels(name, labels.levels)
+        self._declared = labels.declared
+        self._merged = False
+        self.contrast: Any = labels.contrast
+        size = len(labels.levels)
+        self.counts = np.bincount(labels.codes, minlength=size) if counted else np.zeros(size, int)
+
+    def merge(self, other: "LevelCounts") -> None:
+        positions = self._growing.include(other._growing.levels)
+        self.counts = np.pad(self.counts, (0, len(self._growing.levels) - len(self.counts)))
+        self.counts[positions] += other.counts
+        if self._declared is not None and not self._declared.equals(other._declared):
+            self._declared = None
+        self._merged = True
+
+    @property
+    def levels(self) -> pd.Index:
+        """In the order that the user declared, or else sorted. ``counts`` follows it."""
+        levels = self._growing.levels
+        if self._merged or self._declared is not None:
+            declared = self._declared
+            order = sort_order(levels) if declared is None else np.argsort(match(declared, levels))
+            if (np.diff(order) < 0).any():
+                self._growing.levels, self.counts = levels.take(order), self.counts[order]
+            self._merged, self._declared = False, None
+        return self._growing.levels
+
+
+@dataclass
+class Survey:
+    length: int = 0
+    incomplete: int = 0
+    weightless: int = 0
+    variables: dict[Key, Range | LevelCounts] = field(default_factory=dict)
+    whole_column: list[str] = field(default_factory=list)
+
+    def __iadd__(self, other: "Survey") -> "Survey":
+        self.length += other.length
+        self.incomplete += other.incomplete
+        self.weightless += other.weightless
+        self.whole_column = list(dict.fromkeys(self.whole_column + other.whole_column))
+        for key, theirs in other.variables.items():
+            ours: Any = self.variables.setdefault(key, theirs)
+            if type(ours) is not type(theirs):
+                raise DataError(
+                    f"{key[1]!r} is numbers in one part of the data and labels in another. "
+                    "Store it with one type."
+                )
+            if ours is not theirs:
+                ours.merge(theirs)
+        return self
+
+
+def with_groups(batch: Batch, groupings: dict[str, tuple[str, ...]]) -> Batch:
+    """Replace the grouping variables by the factors that they form, keyed by the group's name."""
+    values: dict[Key, Any] = {key: v for key, v in batch.values.items() if key[0] != GROUP}
+    for name, codes in groupings.items() if batch.length else ():
+        parts: list[Any] = [batch.values[GROUP, code] for code in codes]
+        values[GROUP, name] = interact(parts, [plain_name(code) for code in codes])
+    return Batch(values, batch.kept, batch.length, batch.incomplete, batch.weightless)
+
+
+def survey_batch(batch: Batch) -> Survey:
+    survey = Survey(batch.length, batch.incomplete, batch.weightless)
+    for key, value in batch.values.items():
+        if isinstance(value, Labels):
+            survey.variables[key] = LevelCounts(key[1], value, counted=key[0] == GROUP)
+        else:
+            low, high = value.min(axis=0), value.max(axis=0)
+            survey.variables[key] = Range(
+                np.array(low, float, ndmin=1), np.array(high, float, ndmin=1)
+            )
+    return survey

@@ -1,0 +1,1 @@
+"""Text to a fixed part, which is patsy's, and random terms."""

@@ -1,0 +1,112 @@
+"""The functions that every formula can call: patsy's, and a few that R users expect."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+import patsy.builtins
+
+from crossmix.runtime.arrays import Array
+
+
+def _like(values: Array, template: Any) -> Any:
+    if isinstance(template, pd.Series) and values.ndim == 1:
+        return pd.Series(values, index=template.index)
+    return values
+
+
+class Standardize:
+    """patsy's ``standardize``, without its Python loop over the rows."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self.mean: Any = 0.0
+        self.squares: Any = 0.0
+
+    def memorize_chunk(self, x: Any, *args: Any, **kwargs: Any) -> None:
+        x = np.asarray(x, dtype=float)
+        mean, share = x.mean(axis=0), len(x) / (self.count + len(x))
+        self.squares += ((x - mean) ** 2).sum(axis=0) + (mean - self.mean) ** 2 * self.count * share
+        self.mean += (mean - self.mean) * share
+        self.count += len(x)
+
+    def memorize_finish(self) -> None:
+        """Every chunk leaves the state complete."""
+
+    def transform(self, x: Any, center: bool = True, rescale: bool = True, ddof: int = 0) -> Any:
+        values = np.asarray(x, dtype=float) - (self.mean if center else 0)
+        return _like(values / (np.sqrt(self.squares / (self.count - ddof)) if rescale else 1), x)
+
+
+class Center(Standardize):
+    def transform(self, x: Any) -> Any:  # type: ignore[override]
+        return super().transform(x, rescale=False)
+
+
+class Polynomial:
+    """R's ``poly``: polynomials that are orthonormal on the rows of the fit."""
+
+    def __init__(self) -> None:
+        self.origin = 0.0
+        self.unit = 1.0
+        self.triangle: Array | None = None  # R of the QR decomposition of the powers.
+
+    def _powers(self, x: Any, degree: int) -> Array:
+        scaled = (np.asarray(x, dtype=float) - self.origin) / self.unit
+        return np.vander(scaled, degree + 1, increasing=True)
+
+    def memorize_chunk(self, x: Any, degree: int = 1, raw: bool = False) -> None:
+        if not 1 <= degree <= 20:
+            raise ValueError("the degree must be between 1 and 20")
+        if self.triangle is None:
+            self.origin, self.unit = float(np.mean(x)), float(np.std(x)) or 1.0
+            self.triangle = np.zeros((degree + 1, degree + 1))
+        self.triangle = np.linalg.qr(np.vstack([self.triangle, self._powers(x, degree)]), mode="r")
+
+    def memorize_finish(self) -> None:
+        """Every chunk leaves the state complete."""
+
+    def transform(self, x: Any, degree: int = 1, raw: bool = False) -> Array:
+        if raw:
+            return np.vander(np.asarray(x, dtype=float), degree + 1, increasing=True)[:, 1:]
+        assert self.triangle is not None
+        pivots = np.diag(self.triangle)
+        if (np.abs(pivots) < 1e-10 * np.linalg.norm(self.triangle, axis=0)).any():
+            raise ValueError("the degree must be less than the number of distinct values")
+        return (self._powers(x, degree) @ np.linalg.inv(self.triangle) * np.sign(pivots))[:, 1:]
+
+
+def cbind(successes: Any, failures: Any) -> Array:
+    return np.column_stack([successes, failures])
+
+
+_NUMPY = ("log", "log2", "log10", "log1p", "exp", "sqrt", "sin", "cos")
+
+FUNCTIONS: dict[str, Any] = {
+    **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
+    **{name: getattr(np, name) for name in _NUMPY},
+    "center": patsy.stateful_transform(Center),
+    "standardize": patsy.stateful_transform(Standardize),
+    "scale": patsy.stateful_transform(Standardize),
+    "poly": patsy.stateful_transform(Polynomial),
+    "factor": patsy.builtins.C,
+    "cbind": cbind,
+    "np": np,
+    "pd": pd,
+    "TRUE": True,
+    "FALSE": False,
+}
+
+R_SPELLINGS = {
+    "ns": "cr(x, df=4, constraints='center')",
+    "s": "cr(x, df=4, constraints='center')",
+    "relevel": "C(x, Treatment('reference'))",
+    "ordered": "C(x, Poly)",
+    "ifelse": "np.where(test, yes, no)",
+    "c": "a list, [1, 2]",
+    "cut": "pd.cut(x, edges)",
+    "interaction": "a:b",
+    "as.factor": "C(x)",
+    "as.numeric": "x.astype(float)",
+}

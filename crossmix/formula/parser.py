@@ -1,0 +1,192 @@
+"""Taking the random terms and offsets out of a formula, and giving the rest to patsy."""
+
+import ast
+import math
+import re
+import tokenize
+from dataclasses import dataclass
+from typing import Any
+
+import patsy
+from patsy.parse_formula import parse_formula
+
+from crossmix.exceptions import FormulaError, TooLargeError
+from crossmix.formula.scanner import Text, scan
+
+MAX_TERMS = 2_000
+MAX_SUMMANDS = 300  # patsy recurses once for each.
+
+Terms = tuple[tuple[str, ...], ...]  # Each term is its factors' code; the intercept has none.
+
+
+@dataclass(frozen=True)
+class RandomTerm:
+    """``(columns | grouping)``, or with ``||`` when not ``correlated``."""
+
+    columns: Terms
+    grouping: tuple[str, ...]
+    correlated: bool = True
+
+    @property
+    def group(self) -> str:
+        return ":".join(map(plain_name, self.grouping))
+
+
+@dataclass(frozen=True)
+class Formula:
+    text: str
+    response: str
+    fixed: Terms
+    random: tuple[RandomTerm, ...]
+    offsets: tuple[str, ...] = ()
+
+
+def parse(formula: str) -> Formula:
+    text = scan(formula)
+    tildes = text.find("~")
+    if len(tildes) != 1 or tildes[0] == 0:
+        raise FormulaError(
+            f"The formula {formula!r} needs a response and one '~', as in 'y ~ x + (1|g)'."
+        )
+    fixed: list[str] = []
+    random: list[RandomTerm] = []
+    offsets: list[str] = []
+    for sign, piece in _flatten(text[tildes[0] + 1 :]):
+        inner = piece.inside()
+        is_random = inner is not None and bool(inner.find("|"))
+        is_offset = re.fullmatch(r"offset *\(_*\)", piece.skeleton)
+        if (is_random or is_offset) and sign == "-":
+            raise FormulaError(f"{piece.source} cannot be subtracted. Add it, or leave it out.")
+        if inner is not None and is_random:
+            random += _random_terms(inner)
+        elif is_offset:
+            offsets.append(piece.source[piece.source.index("(") + 1 : -1].strip())
+        else:
+            _check_fixed(piece)
+            fixed.append(f"{sign} {piece.source}")
+    if not random:
+        raise FormulaError(
+            "The formula has no random term such as (1|group). For a model without random "
+            "effects, use statsmodels.formula.api.ols or glm."
+        )
+    response = text[: tildes[0]].strip().source
+    terms = _patsy_terms(" ".join(fixed).removeprefix("+") or "1")
+    return Formula(" ".join(formula.split()), response, terms, tuple(random), tuple(offsets))
+
+
+def plain_name(code: str) -> str:
+    """A column's own name in place of ``Q("name")``."""
+    match _syntax(code):
+        case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=name)]):
+            return str(name)
+    return code
+
+
+def _syntax(code: str) -> ast.expr | None:
+    try:
+        return ast.parse(code, mode="eval").body
+    except (SyntaxError, ValueError, RecursionError):
+        return None  # Evaluating the code reports it.
+
+
+def _flatten(text: Text) -> list[tuple[str, Text]]:
+    """Summands, with idle parentheses around random terms removed."""
+    pieces = []
+    for sign, piece in text.summands():
+        inner = piece.inside()
+        if sign == "+" and inner is not None and "|" in inner.skeleton and not inner.find("|"):
+            pieces += _flatten(inner)
+        else:
+            pieces.append((sign, piece))
+    return pieces
+
+
+def _check_fixed(piece: Text) -> None:
+    if not piece.source:
+        raise FormulaError("The formula has a sign or a '~' with no term after it.")
+    if piece.find("|"):
+        raise FormulaError(
+            f"The bar in {piece.source!r} needs parentheses around its whole term, as in "
+            "(1|group). For 'or', write I(a|b)."
+        )
+    if "|" in piece.skeleton or re.search(r"(?<![\w.])offset *\(", piece.skeleton):
+        raise FormulaError(
+            f"In {piece.source!r}, a random term or an offset is part of another term. Each "
+            "must be added on its own, as in 'y ~ x + (x|group) + offset(z)'."
+        )
+    if piece.source == ".":
+        raise FormulaError("'.' does not stand for the other columns here. Name each of them.")
+
+
+def _random_terms(text: Text) -> list[RandomTerm]:
+    bars = text.find("|")
+    left, right = text[: bars[0]].strip(), text[bars[-1] + 1 :].strip()
+    if bars[-1] - bars[0] > 1 or not left.source or not right.source:
+        raise FormulaError(
+            f"({text.source}) is not a random term. Write columns, one bar (or two together) "
+            "and a grouping factor, as in (1 + x|group)."
+        )
+    _check_fixed(left)
+    columns = _patsy_terms(left.source)
+    if not columns:
+        raise FormulaError(f"({text.source}) has no columns. Write (1|{right.source}).")
+    if re.fullmatch(r"[\d. ]+", right.skeleton):
+        raise FormulaError(f"({text.source}) groups by a constant. Name a column after the bar.")
+    groupings = () if re.search(r"[-+*|]", right.skeleton) else _patsy_terms(f"0 + {right.source}")
+    if not groupings or () in groupings:
+        raise FormulaError(
+            f"Cannot group by {right.source!r}. Use a column, a:b or a/b, and write each crossed "
+            "factor as its own term, as in (1|a) + (1|b)."
+        )
+    return [
+        RandomTerm(columns, tuple(map(_without_c, grouping)), len(bars) == 1)
+        for grouping in groupings
+    ]
+
+
+def _without_c(code: str) -> str:
+    """A grouping factor is categorical anyway, so ``C(g)`` and ``g`` are one factor."""
+    match _syntax(code):
+        case ast.Call(func=ast.Name(id="C" | "factor"), args=[argument], keywords=[]):
+            return ast.get_source_segment(code, argument) or code
+    return code
+
+
+def _patsy_terms(source: str) -> Terms:
+    try:
+        too_many = len(scan(source).summands()) > MAX_SUMMANDS
+        tree = None if too_many else parse_formula(source)
+        if too_many or _count_terms(tree) > MAX_TERMS:
+            raise RecursionError
+        terms = patsy.ModelDesc.from_formula(tree).rhs_termlist
+    except RecursionError:
+        raise TooLargeError(
+            f"The formula is past the limit of {MAX_SUMMANDS} written terms, or {MAX_TERMS:,} "
+            "once expanded. Pass the predictors as an array to CrossedGLS or CrossedGLM."
+        ) from None
+    except (patsy.PatsyError, SyntaxError, tokenize.TokenError, AssertionError, SystemError) as e:
+        raise FormulaError(f"Cannot read {source.strip()!r}: {e}") from None
+    return tuple(tuple(factor.code for factor in term.factors) for term in terms)
+
+
+def _count_terms(node: Any) -> int:
+    """A bound on the terms that patsy would expand this parse tree to."""
+    counts = [_count_terms(argument) for argument in node.args]
+    if node.type == "~" and len(counts) == 2:
+        raise FormulaError("The formula has more than one '~'.")
+    if len(counts) < 2:
+        return counts[0] if counts else 1
+    left, right = counts
+    if node.type == "**" and node.args[1].type == "NUMBER":
+        if node.args[0].type == "PYTHON_EXPR":
+            name, power = node.args[0].token.extra, node.args[1].token.extra
+            raise FormulaError(
+                f"In a formula, {name}**{power} means just {name}. Write I({name}**{power})."
+            )
+        power = node.args[1].token.extra
+        orders = range(1, min(int(power) if power.isdigit() else 1, left, MAX_TERMS) + 1)
+        return min(sum(math.comb(left, order) for order in orders), MAX_TERMS + 1)
+    return min(
+        {":": left * right, "*": left * right + left + right}.get(node.type, left + right),
+        MAX_TERMS + 1,
+    )

@@ -1,0 +1,115 @@
+"""Finding a formula's own operators among its strings and function calls."""
+
+import json
+import re
+from dataclasses import dataclass
+
+from crossmix.exceptions import FormulaError, TooLargeError
+
+MAX_LENGTH = 20_000
+MAX_DEPTH = 30
+
+_QUOTED = re.compile(r"""`[^`]*`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'""", re.DOTALL)
+_CLOSERS = {"(": ")", "[": "]", "{": "}"}
+_FOREIGN = {
+    "^": "'^' is not a power in Python. Write I(x**2) for a square, or (a + b)**2 for all "
+    "two-way interactions.",
+    "%in%": "Write a/b or a:b in place of R's %in%.",
+    "#": "'#' would hide the rest of the formula. Put a name that holds one in backticks.",
+    "$": "Name a column by itself, without '$'. Put a name that holds one in backticks.",
+    "`": "A backtick in the formula is never closed.",
+    '"': "A quotation mark in the formula is never closed.",
+    "'": "A quotation mark in the formula is never closed.",
+}
+
+
+@dataclass(frozen=True)
+class Text:
+    """Part of a formula. In ``skeleton``, strings and calls' arguments are blanked out."""
+
+    source: str
+    skeleton: str
+
+    def __getitem__(self, span: slice) -> "Text":
+        return Text(self.source[span], self.skeleton[span])
+
+    def strip(self) -> "Text":
+        start = len(self.skeleton) - len(self.skeleton.lstrip())
+        return self[start : len(self.skeleton.rstrip())]
+
+    def find(self, characters: str) -> list[int]:
+        """Where these characters stand outside all parentheses."""
+        depth, found = 0, []
+        for position, character in enumerate(self.skeleton):
+            depth += (character == "(") - (character == ")")
+            if depth == 0 and character in characters:
+                found.append(position)
+        return found
+
+    def inside(self) -> "Text | None":
+        """What a pair of parentheses around the whole text holds."""
+        enclosed = self.skeleton.startswith("(") and self.find(")") == [len(self.skeleton) - 1]
+        return self[1:-1].strip() if enclosed else None
+
+    def summands(self) -> list[tuple[str, "Text"]]:
+        """The pieces between top-level signs, each with its sign."""
+        pieces, sign, start = [], "+", 0
+        for position in self.find("+-"):
+            piece = self[start:position].strip()
+            if piece.source:  # Otherwise the sign is unary, and stays with its piece.
+                pieces.append((sign, piece))
+                sign, start = self.skeleton[position], position + 1
+        return [*pieces, (sign, self[start:].strip())]
+
+
+def quote(name: str) -> str:
+    """The formula's spelling of any column name."""
+    return f"Q({json.dumps(name, ensure_ascii=False)})"
+
+
+def scan(formula: str) -> Text:
+    if not isinstance(formula, str):
+        raise TypeError(
+            f"The formula must be text, such as 'y ~ x + (1|g)', not {type(formula).__name__}."
+        )
+    if len(formula) > MAX_LENGTH:
+        raise TooLargeError(
+            f"The formula has {len(formula):,} characters, and the limit is {MAX_LENGTH:,}. "
+            "Pass the predictors as an array to CrossedGLS or CrossedGLM."
+        )
+    source = _QUOTED.sub(lambda m: quote(m[0][1:-1]) if m[0][0] == "`" else m[0], formula)
+    unquoted = re.sub(r"\s", " ", _QUOTED.sub(lambda m: "_" * len(m[0]), source))
+    for symbol, advice in _FOREIGN.items():
+        if symbol in unquoted:
+            raise FormulaError(advice)
+    source = "".join(" " if u == " " else s for s, u in zip(source, unquoted, strict=True))
+    return Text(source, _blank_calls(unquoted)).strip()
+
+
+def _blank_calls(text: str) -> str:
+    opened: list[str] = []
+    call_depth = None
+    previous = ""
+    out = []
+    for character in text:
+        blank = call_depth is not None
+        if character in _CLOSERS:
+            is_call = character != "(" or previous.isalnum() or previous in ("_", "]", ")")
+            if call_depth is None and is_call:
+                call_depth = len(opened)
+            opened.append(character)
+            if len(opened) > MAX_DEPTH:
+                raise TooLargeError(
+                    f"The formula nests brackets deeper than the limit of {MAX_DEPTH}. "
+                    "Compute the inner part as a column."
+                )
+        elif character in _CLOSERS.values():
+            if not opened or _CLOSERS[opened.pop()] != character:
+                raise FormulaError(f"The formula has a '{character}' that closes nothing.")
+            if call_depth == len(opened):
+                call_depth, blank = None, False
+        out.append("_" if blank else character)
+        previous = character if character != " " else previous
+    if opened:
+        raise FormulaError(f"The formula has a '{opened[-1]}' that is never closed.")
+    return "".join(out)

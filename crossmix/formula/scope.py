@@ -1,0 +1,90 @@
+"""What a name in a formula refers to: a column, something of the caller's, or a function."""
+
+import builtins
+import difflib
+import math
+import unicodedata
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crossmix.exceptions import FormulaError
+from crossmix.formula.functions import FUNCTIONS, R_SPELLINGS
+from crossmix.formula.scanner import quote
+
+_ABSENT = object()
+
+
+class Scope:
+    """Columns come first, except where a name is called: then functions do.
+
+    A caller's array with one value for each of ``length`` rows counts as a column, so that
+    it loses the same incomplete rows. Such arrays collect in ``borrowed``.
+    """
+
+    def __init__(
+        self, columns: Iterable[Any], caller: Mapping[str, Any], length: int | None = None
+    ) -> None:
+        self.columns = [name for name in columns if isinstance(name, str)]
+        # Python normalises the names in code, and pandas does not.
+        self._spellings = {unicodedata.normalize("NFKC", name): name for name in self.columns}
+        self._spellings.update({name: name for name in self.columns})
+        self._caller = caller
+        self._length = length
+        self.borrowed: dict[str, Any] = {}
+
+    def column(self, name: str) -> str | None:
+        found = self._spellings.get(name) or self._spellings.get(
+            unicodedata.normalize("NFKC", name)
+        )
+        if found is None:
+            value = self._caller.get(name)
+            if isinstance(value, np.ndarray | pd.Series) and value.shape == (self._length,):
+                self.borrowed[name] = value
+                return name
+        return found
+
+    def callers_own(self, name: str, called: bool) -> tuple[bool, Any]:
+        """Whether the caller defines this name, and its value if so."""
+        value = self._caller.get(name, _ABSENT)
+        unusable = called and (not callable(value) or value is getattr(math, name, _ABSENT))
+        if value is _ABSENT or (unusable and name in FUNCTIONS):
+            return False, None
+        return True, value
+
+    def require_builtin(self, name: str, called: bool, code: str) -> None:
+        if name in FUNCTIONS or hasattr(builtins, name):
+            return
+        if called and name in R_SPELLINGS:
+            raise FormulaError(f"In {code!r}, {name}() is R's. Write {R_SPELLINGS[name]}.")
+        if called:
+            raise FormulaError(
+                f"In {code!r}, there is no function {name!r}. Define or import it where the "
+                "model is made, and check for a missing '+'."
+            )
+        raise FormulaError(f"The data have no column {name!r}. {self.advice(name, code)}")
+
+    def advice(self, name: str, code: str) -> str:
+        """What the user may have meant by a name or code that cannot be evaluated."""
+        squeezed = code.replace(" ", "")
+        for spelling, ours in R_SPELLINGS.items():
+            if "." in spelling and spelling in squeezed:
+                return f"Write {ours} in place of R's {spelling}."
+        for column in self.columns:
+            if not column.isidentifier() and name in column and column.replace(" ", "") in squeezed:
+                return f"Write the column {column!r} as {quote(column)} or in backticks."
+        if code in self.columns:
+            return f"Write the column {code!r} as {quote(code)} or in backticks."
+        return suggest_column(name, self.columns)
+
+
+def suggest_column(name: str, columns: Iterable[Any]) -> str:
+    names = {str(column).lower(): str(column) for column in columns}
+    if near := difflib.get_close_matches(name.lower(), names, 1):
+        return f"Did you mean {names[near[0]]!r}?"
+    if len(names) == 1 and any(separator in next(iter(names)) for separator in ";\t|"):
+        return f"The only column is {next(iter(names.values()))!r}: check read_csv's sep."
+    shown = ", ".join(map(repr, list(names.values())[:12]))
+    return f"The columns are {shown}{', ...' if len(names) > 12 else ''}."

@@ -1,0 +1,50 @@
+"""A progress bar for slow work, shown only where a person is watching."""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+DELAY_SECONDS = 2.0
+
+_bar: ContextVar[Any] = ContextVar("progress_bar", default=None)
+
+
+def _someone_is_watching() -> bool:
+    ipython = sys.modules.get("IPython")
+    in_notebook = ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+    return in_notebook or bool(getattr(sys.stderr, "isatty", bool)())
+
+
+@contextmanager
+def progress_bar(progress: bool | str) -> Iterator[None]:
+    """Count the passes over the data: always, never, or (``"auto"``) when they are slow."""
+    if progress not in (True, False, "auto"):
+        raise ValueError(f"progress must be True, False or 'auto', not {progress!r}.")
+    automatic = progress == "auto"
+    if not progress or _bar.get() is not None or (automatic and not _someone_is_watching()):
+        yield
+        return
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Without ipywidgets tqdm complains, then uses text.
+        from tqdm.auto import tqdm
+    delay = DELAY_SECONDS if automatic else 0
+    with tqdm(desc="crossmix", unit=" shards", delay=delay, leave=not automatic) as bar:
+        token = _bar.set(bar)
+        try:
+            yield
+        finally:
+            _bar.reset(token)
+
+
+def advance(steps: int = 1) -> None:
+    if (bar := _bar.get()) is not None:
+        bar.update(steps)
+
+
+def announce(stage: str) -> None:
+    if (bar := _bar.get()) is not None:
+        bar.set_postfix_str(stage, refresh=False)
+        bar.update(0)

@@ -1,0 +1,117 @@
+"""Our thread pool, and keeping BLAS's threads out of its way."""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from numbers import Integral
+from typing import Any, TypeVar
+
+import scipy.linalg  # noqa: F401  SciPy's own BLAS must be loaded before the controller looks.
+from threadpoolctl import ThreadpoolController
+
+from crossmix.runtime.progress import advance
+
+T = TypeVar("T")
+
+_pool: ContextVar[tuple[ThreadPoolExecutor | None, int]] = ContextVar("pool", default=(None, 1))
+
+
+@cache
+def _blas_libraries() -> list[Any]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+class _BlasLimits:
+    """The setting is one per process, so overlapping fits share it and the last restores it."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.requests: list[int] = []
+        self.original: list[int] = []
+
+    def apply(self) -> None:
+        for library, original in zip(_blas_libraries(), self.original, strict=False):
+            library.set_num_threads(min(original, self.requests[-1]) if self.requests else original)
+
+
+_blas = _BlasLimits()
+
+
+def _forget_parent_threads() -> None:
+    global _blas
+    if _blas.requests:
+        _blas.requests = []
+        _blas.apply()
+    _blas = _BlasLimits()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_parent_threads)
+
+
+@contextmanager
+def blas_threads(count: int) -> Iterator[None]:
+    limits = _blas
+    with limits.lock:
+        if not limits.requests:
+            limits.original = [library.get_num_threads() for library in _blas_libraries()]
+        limits.requests.append(count)
+        limits.apply()
+    try:
+        yield
+    finally:
+        with limits.lock:
+            limits.requests.remove(count)
+            limits.apply()
+
+
+def _available_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@contextmanager
+def thread_pool(threads: int | None) -> Iterator[None]:
+    """Let ``ordered_map`` use this many threads. None outlives the block, so forking is safe."""
+    if threads is None:
+        threads = _available_cores()
+    elif not isinstance(threads, Integral) or threads < 1:
+        raise ValueError(f"threads must be a positive whole number or None, not {threads!r}.")
+    pool = ThreadPoolExecutor(threads, "crossmix") if threads > 1 else None
+    token = _pool.set((pool, int(threads)))
+    try:
+        with blas_threads(1):
+            yield
+    finally:
+        _pool.reset(token)
+        if pool is not None:
+            pool.shutdown(cancel_futures=True)
+
+
+def thread_count() -> int:
+    return _pool.get()[1]
+
+
+def ordered_map(function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
+    """Results in the items' order, with few of them alive at once."""
+    pool, threads = _pool.get()
+    if pool is None or (isinstance(items, list | range) and len(items) < 2):
+        for item in items:
+            yield function(item)
+            advance()
+        return
+    pending: deque[Future[T]] = deque()
+    for item in items:
+        pending.append(pool.submit(function, item))
+        if len(pending) > threads:
+            yield pending.popleft().result()
+            advance()
+    while pending:
+        yield pending.popleft().result()
+        advance()
