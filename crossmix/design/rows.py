@@ -135,6 +135,14 @@ class Layout:
     def block_size(self) -> int:
         return self.spans[-1].stop if self.spans else 0
 
+    @property
+    def block_width(self) -> int:
+        return max((term.width for term in self.rest), default=1)
+
+    def square_blocks(self, lines: Array) -> list[Array]:
+        """(block size, block width) as (levels, width, width), one for each block term."""
+        return [part[:, :, : part.shape[1]] for part in self.split(lines)]
+
     def split(self, block: Array) -> list[Array]:
         """Views of (block size, ...) as (levels, width, ...), one for each block term."""
         return [

@@ -1,0 +1,110 @@
+"""Linear algebra on one small matrix for each level: arrays of shape (levels, width, ...)."""
+
+import numpy as np
+
+from crossmix.runtime.arrays import Array
+from crossmix.runtime.jit import kernel
+
+
+@kernel
+def _multiply(left: Array, right: Array, out: Array) -> None:
+    for level in range(len(out)):
+        for a in range(out.shape[1]):
+            factor = left[level, a, 0]
+            for column in range(out.shape[2]):
+                out[level, a, column] = factor * right[level, 0, column]
+            for b in range(1, left.shape[2]):
+                factor = left[level, a, b]
+                for column in range(out.shape[2]):
+                    out[level, a, column] += factor * right[level, b, column]
+
+
+def times(left: Array, right: Array) -> Array:
+    """``left @ right``, without matmul's cost for each level."""
+    if left.shape[1:] == (1, 1):
+        return left * right
+    out = np.empty((len(left), left.shape[1], right.shape[2]))
+    _multiply(np.ascontiguousarray(left), np.ascontiguousarray(right), out)
+    return out
+
+
+def each_times(matrix: Array, blocks: Array) -> Array:
+    """``matrix @ blocks``."""
+    if matrix.shape == (1, 1):
+        return matrix[0, 0] * blocks
+    return times(np.broadcast_to(matrix, (len(blocks), *matrix.shape)), blocks)
+
+
+def flat(blocks: Array) -> Array:
+    """One line for each column of each level."""
+    return blocks.reshape(blocks.shape[0] * blocks.shape[1], blocks.shape[2])
+
+
+def times_each(blocks: Array, matrix: Array) -> Array:
+    """``blocks @ matrix``."""
+    return np.dot(flat(blocks), matrix).reshape(*blocks.shape[:2], matrix.shape[1])
+
+
+def transposed(blocks: Array) -> Array:
+    return blocks.transpose(0, 2, 1)
+
+
+def congruent(matrix: Array, blocks: Array) -> Array:
+    """``matrix @ blocks @ matrix.T``."""
+    if matrix.shape == (1, 1):
+        return matrix[0, 0] ** 2 * blocks
+    lines = blocks.reshape(len(blocks), matrix.shape[1] ** 2) @ np.kron(matrix, matrix).T
+    return lines.reshape(len(blocks), len(matrix), len(matrix))
+
+
+def outer_sum(left: Array, right: Array) -> Array:
+    """The sum over levels of left right'."""
+    if left.shape[1] == 1:
+        return np.array([[np.vdot(left, right)]])
+    return np.einsum("iak,ibk->ab", left, right)
+
+
+@kernel
+def _invert(blocks: Array) -> float:
+    """Gauss-Jordan in place. Positive definite matrices need no pivoting."""
+    width, logdet = blocks.shape[1], 0.0
+    for level in range(len(blocks)):
+        for k in range(width):
+            pivot = blocks[level, k, k]
+            logdet += np.log(pivot)
+            blocks[level, k, k] = 1.0
+            for j in range(width):
+                blocks[level, k, j] /= pivot
+            for i in range(width):
+                if i != k:
+                    factor, blocks[level, i, k] = blocks[level, i, k], 0.0
+                    for j in range(width):
+                        blocks[level, i, j] -= factor * blocks[level, k, j]
+    return logdet
+
+
+def shifted_inverse(blocks: Array) -> tuple[Array, float]:
+    """(I + blocks)^-1, and the sum of log det(I + blocks)."""
+    if blocks.shape[1] == 1:
+        return 1 / (1 + blocks), float(np.log1p(blocks).sum())
+    inverse = np.ascontiguousarray(blocks + np.eye(blocks.shape[1]))
+    return inverse, _invert(inverse)
+
+
+def shrinkage(grams: Array, root: Array) -> tuple[Array, float]:
+    """M = (Z'WZ + covariance^-1)^-1, which exists for a singular covariance too, and the
+    sum of log det(I + root' Z'WZ root)."""
+    inverse, logdet = shifted_inverse(congruent(root.T, grams))
+    return congruent(root, inverse), logdet
+
+
+def retention(grams: Array, shrinkages: Array) -> Array:
+    """U = I - Z'WZ M: the part of a level's sum that its own effect leaves unexplained."""
+    return np.eye(grams.shape[1]) - times(grams, shrinkages)
+
+
+def quadratic_forms(vectors: Array, blocks: Array) -> Array:
+    """v' B v for each of (rows, width) and (rows, width, width)."""
+    if blocks.shape[1] == 1:
+        return vectors[:, 0] ** 2 * blocks[:, 0, 0]
+    return np.einsum("na,nab,nb->n", vectors, blocks, vectors)

@@ -1,0 +1,113 @@
+"""Sorting a model's rows into shards: in memory, on disk or on a cluster."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crossmix.design.design import Design
+from crossmix.design.learn import Data
+from crossmix.design.rows import Rows, concatenate
+from crossmix.design.values import GROUP
+from crossmix.exceptions import DataError
+from crossmix.runtime.arrays import Array
+from crossmix.runtime.threads import ordered_map
+from crossmix.shards.executor import LocalShards, Shards
+from crossmix.shards.kernels import counting_order
+from crossmix.shards.shard import Shard
+from crossmix.shards.spill import Spilled, SpilledShards, SpillFile
+
+MIN_ROWS = 32_768  # Below this, handing a shard to a thread costs more than it saves.
+MAX_ROWS = 1_000_000  # What one task's temporary arrays are sized by.
+_ROWS_PER_BLOCK_COLUMN = 8  # Every shard returns a whole block, which must cost less than it.
+_USUAL_SHARDS = 16
+
+
+def make_shards(data: Data) -> Shards:
+    edges = _edges(data)
+    if data.batch is not None:
+        return _in_memory(data, edges)
+    split, join = partial(_split, data.design, edges), partial(_join, edges)
+    if hasattr(data.source, "partitions"):
+        from crossmix.shards.cluster import DaskShards
+
+        shards: Shards = DaskShards.shuffle(data.source.partitions(), split, join, len(edges) - 1)
+    else:
+        shards = _on_disk(data, split, join, len(edges) - 1)
+    if shards.sum(_count_rows) != data.design.nobs:
+        raise _changed()
+    return shards
+
+
+def _edges(data: Data) -> Array:
+    """Shards of about equal rows. Their number ignores the threads, so results do too."""
+    layout = data.design.layout
+    worthwhile = layout.nobs // max(MIN_ROWS, _ROWS_PER_BLOCK_COLUMN * layout.block_size)
+    count = min(1 << max(worthwhile.bit_length() - 1, 0), _USUAL_SHARDS)
+    count = max(count, -(-layout.nobs // MAX_ROWS))
+    ends = np.searchsorted(np.cumsum(data.lead_counts), np.arange(1, count) * layout.nobs / count)
+    return np.unique([0, *(ends + 1), len(data.lead_counts)])
+
+
+def _sort(codes: Array, counts: Array) -> tuple[Array, Array]:
+    """Where each code's run starts, and the order that makes the runs."""
+    starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
+    order = np.empty(len(codes), np.intp)
+    counting_order(np.require(codes, np.int32, "CW"), starts.copy(), order)
+    return starts, order
+
+
+def _in_memory(data: Data, edges: Array) -> Shards:
+    assert data.batch is not None
+    coded = data.design.code(data.batch)
+    starts, order = _sort(coded.of(GROUP)[data.design.layout.lead.name], data.lead_counts)
+
+    def make(number: int) -> Shard:
+        own = starts[edges[number] : edges[number + 1] + 1]
+        rows = data.design.rows(coded[order[own[0] : own[-1]]])
+        return Shard(int(edges[number]), own - own[0], rows)
+
+    return LocalShards(list(ordered_map(make, range(len(edges) - 1))))
+
+
+def _split(design: Design, edges: Array, frame: pd.DataFrame) -> list[Rows | None]:
+    """A frame's rows for each shard."""
+    batch, count = design.evaluate(frame), len(edges) - 1
+    if not batch.length:
+        return [None] * count
+    coded = design.code(batch)
+    if any(codes.min() < 0 for codes in coded.of(GROUP).values()):
+        raise _changed()
+    shard_of_level = np.repeat(np.arange(count, dtype=np.int32), np.diff(edges))
+    homes = shard_of_level.take(coded.of(GROUP)[design.layout.lead.name])
+    starts, order = _sort(homes, np.bincount(homes, minlength=count))
+    rows = design.rows(coded[order])
+    return [rows[starts[number] : starts[number + 1]] for number in range(count)]
+
+
+def _join(edges: Array, numbered: tuple[int, list[Rows | None]]) -> Shard:
+    number, pieces = numbered
+    rows = concatenate([piece for piece in pieces if piece is not None])
+    first, levels = int(edges[number]), int(edges[number + 1] - edges[number])
+    lead = rows.lead - np.int32(first)
+    starts, order = _sort(lead, np.bincount(lead, minlength=levels))
+    return Shard(first, starts, rows[order])
+
+
+def _on_disk(data: Data, split: Any, join: Any, count: int) -> Shards:
+    unsorted, final = SpillFile(), SpillFile()
+    frames = list(data.source.map(lambda frame: [Spilled(p, unsorted) for p in split(frame)]))
+
+    def make(number: int) -> Spilled:
+        return Spilled(join((number, [pieces[number].read() for pieces in frames])), final)
+
+    return SpilledShards(list(ordered_map(make, range(count))))
+
+
+def _count_rows(shard: Shard) -> int:
+    return len(shard.rows)
+
+
+def _changed() -> DataError:
+    return DataError("The data changed between two readings. Make the model again from fixed data.")

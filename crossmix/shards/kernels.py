@@ -1,0 +1,259 @@
+"""The compiled loops over a shard's rows.
+
+An empty array stands for ones among the inputs, and for "not wanted" among the outputs.
+``lead_columns`` and ``slots`` give only their lengths: as tuples they fix the loops' lengths
+at compile time, and as arrays they share one compiled version.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from crossmix.runtime.arrays import LANES, Array
+from crossmix.runtime.jit import inlined, kernel
+from crossmix.shards.vectors import load, plus_times, store, zeros
+
+u = np.uintp  # Indexing with an unsigned number skips the test for a negative index.
+
+
+@inlined
+def weight_of(weights: Array, row: int) -> float:
+    return weights[u(row)] if len(weights) else 1.0
+
+
+@inlined
+def value_of(values: Array, row: int, column: int) -> float:
+    return values[u(row), u(column)] if len(values) else 1.0
+
+
+@inlined
+def _add(array: Array, position: int, factor: float, vector: Any) -> None:
+    store(array, position, plus_times(load(array, position), factor, vector))
+
+
+@inlined
+def _gather(block: Array, index: Array, value: Array, row: int, slots: int) -> Any:
+    total = zeros()
+    for slot in range(slots):
+        part = load(block, index[u(row), u(slot)] * LANES)
+        total = plus_times(total, value_of(value, row, slot), part)
+    return total
+
+
+@kernel
+def sweep(
+    lead_columns: Any,
+    slots: Any,
+    starts: Array,
+    lead_value: Array,
+    index: Array,
+    value: Array,
+    weights: Array,
+    shrinkage: Array,
+    sums: Array,
+    lane: int,
+    block: Array,
+    scratch: Array,
+    left: Array,
+    out: Array,
+) -> None:
+    """One backfitting sweep on eight columns, from ``lane`` on.
+
+    For each level of the lead: left = sums - Z_A' W Z_B block, a = shrinkage left, and
+    out += Z_B' W (Z_A a + Z_B block).
+    """
+    width, count = len(lead_columns), len(slots)
+    for level in range(len(starts) - 1):
+        first, last = starts[u(level)], starts[u(level + 1)]
+        for a in range(width):
+            cell = level * width + a
+            total = load(sums, cell * sums.shape[2] + lane) if len(sums) else zeros()
+            for row in range(first, last if len(block) else first):
+                factor = -weight_of(weights, row) * value_of(lead_value, row, a)
+                total = plus_times(total, factor, _gather(block, index, value, row, count))
+            store(scratch, a * LANES, total)
+            if len(left):
+                store(left, cell * left.shape[2] + lane, total)
+        if not len(out):
+            continue
+        for a in range(width):
+            effect = zeros()
+            for b in range(width):
+                factor = shrinkage[u(level), u(a), u(b)]
+                effect = plus_times(effect, factor, load(scratch, b * LANES))
+            store(scratch, (width + a) * LANES, effect)
+        for row in range(first, last):
+            fit = _gather(block, index, value, row, count) if len(block) else zeros()
+            for a in range(width):
+                effect = load(scratch, (width + a) * LANES)
+                fit = plus_times(fit, value_of(lead_value, row, a), effect)
+            for slot in range(count):
+                factor = weight_of(weights, row) * value_of(value, row, slot)
+                _add(out, index[u(row), u(slot)] * LANES, factor, fit)
+
+
+@inlined
+def _add_row(
+    out: Array, line: int, factor: float, tile: Array, at: int, index: Array, value: Array, row: int
+) -> None:
+    """out[line] += factor * (one raw row): its dense part is in the tile."""
+    for lane in range(0, tile.shape[1], LANES):
+        _add(out, line * out.shape[1] + lane, factor, load(tile, at * tile.shape[1] + lane))
+    for slot in range(index.shape[1]):
+        out[u(line), u(index[u(row), u(slot)])] += factor * value_of(value, row, slot)
+
+
+@inlined
+def _fill_tile(tile: Array, response: Array, dense: Array, first: int, count: int) -> None:
+    for at in range(count):
+        tile[u(at), 0] = 1.0
+        tile[u(at), 1] = response[u(first + at)]
+    for column in range(len(dense)):
+        for at in range(count):
+            tile[u(at), u(column + 2)] = dense[u(column), u(first + at)]
+
+
+@kernel
+def cross_products(
+    response: Array,
+    dense: Array,
+    index: Array,
+    value: Array,
+    weights: Array,
+    tile: Array,
+    gram: Array,
+) -> None:
+    """The lower triangle of the raw columns' weighted cross-products."""
+    wide = tile.shape[1]
+    for first in range(0, len(response), len(tile)):
+        count = min(len(tile), len(response) - first)
+        _fill_tile(tile, response, dense, first, count)
+        for column in range(len(dense) + 2):
+            for lane in range(0, column + 1, LANES):
+                even, odd = zeros(), zeros()
+                for at in range(0, count - 1, 2):
+                    factor = weight_of(weights, first + at) * tile[u(at), u(column)]
+                    even = plus_times(even, factor, load(tile, at * wide + lane))
+                    factor = weight_of(weights, first + at + 1) * tile[u(at + 1), u(column)]
+                    odd = plus_times(odd, factor, load(tile, (at + 1) * wide + lane))
+                if count % 2:
+                    factor = weight_of(weights, first + count - 1) * tile[u(count - 1), u(column)]
+                    even = plus_times(even, factor, load(tile, (count - 1) * wide + lane))
+                _add(gram, column * gram.shape[1] + lane, 1.0, plus_times(even, 1.0, odd))
+        for at in range(count):
+            row = first + at
+            for slot in range(index.shape[1]):
+                factor = weight_of(weights, row) * value_of(value, row, slot)
+                _add_row(gram, index[u(row), u(slot)], factor, tile, at, index, value, row)
+
+
+@kernel
+def level_sums(
+    response: Array,
+    dense: Array,
+    raw_index: Array,
+    raw_value: Array,
+    weights: Array,
+    tile: Array,
+    index: Array,
+    value: Array,
+    out: Array,
+) -> None:
+    """out += Z' W (raw columns), for the sparse Z that ``index`` and ``value`` describe."""
+    for first in range(0, len(response), len(tile)):
+        count = min(len(tile), len(response) - first)
+        _fill_tile(tile, response, dense, first, count)
+        for at in range(count):
+            row = first + at
+            for slot in range(index.shape[1]):
+                factor = weight_of(weights, row) * value_of(value, row, slot)
+                _add_row(out, index[u(row), u(slot)], factor, tile, at, raw_index, raw_value, row)
+
+
+@kernel
+def level_grams(index: Array, value: Array, weights: Array, own: Array, out: Array) -> None:
+    """The diagonal blocks of Z' W Z. ``own[slot]`` is the range of slots of that slot's term."""
+    for row in range(len(index)):
+        for slot in range(index.shape[1]):
+            factor = weight_of(weights, row) * value_of(value, row, slot)
+            line, first = index[u(row), u(slot)], own[u(slot), 0]
+            for other in range(first, own[u(slot), 1]):
+                out[u(line), u(other - first)] += factor * value_of(value, row, other)
+
+
+@kernel
+def absorbed_diagonal(
+    lead_columns: Any,
+    slots: Any,
+    starts: Array,
+    lead_value: Array,
+    index: Array,
+    value: Array,
+    weights: Array,
+    shrinkage: Array,
+    own: Array,
+    cells: Array,
+    out: Array,
+) -> None:
+    """The diagonal blocks of N' M N, with N = Z_A' W Z_B. ``cells`` is zeroed scratch."""
+    width, count = len(lead_columns), len(slots)
+    for level in range(len(starts) - 1):
+        first, last = starts[u(level)], starts[u(level + 1)]
+        for row in range(first, last):
+            for slot in range(count):
+                factor = weight_of(weights, row) * value_of(value, row, slot)
+                for a in range(width):
+                    cells[u(index[u(row), u(slot)]), u(a)] += factor * value_of(lead_value, row, a)
+        for row in range(first, last):
+            for slot in range(count):
+                line, start = index[u(row), u(slot)], own[u(slot), 0]
+                if slot == start:  # A cell counts at its first row, and is then cleared.
+                    _absorb_cell(shrinkage, level, cells, line, own[u(slot), 1] - start, width, out)
+
+
+@inlined
+def _absorb_cell(
+    shrinkage: Array, level: int, cells: Array, line: int, size: int, width: int, out: Array
+) -> None:
+    for i in range(line, line + size):
+        for j in range(size):
+            total = 0.0
+            for a in range(width):
+                for b in range(width):
+                    middle = shrinkage[u(level), u(a), u(b)]
+                    total += cells[u(i), u(a)] * middle * cells[u(line + j), u(b)]
+            out[u(i), u(j)] += total
+    for i in range(line, line + size):
+        for a in range(width):
+            cells[u(i), u(a)] = 0.0
+
+
+@kernel
+def counting_order(codes: Array, cursors: Array, out: Array) -> None:
+    """A stable argsort, given where each code's run starts."""
+    for row in range(len(codes)):
+        code = u(codes[row])
+        out[u(cursors[code])] = row
+        cursors[code] += 1
+
+
+@inlined
+def _root(parents: Array, node: int) -> int:
+    while parents[u(node)] != node:
+        parents[u(node)] = parents[u(parents[u(node)])]
+        node = parents[u(node)]
+    return node
+
+
+@kernel
+def join_columns(starts: Array, index: Array, slots: int, parents: Array) -> None:
+    """Union-find: join the columns, among the first slots, that share a level of the lead."""
+    for level in range(len(starts) - 1):
+        if starts[level] == starts[level + 1]:
+            continue
+        root = _root(parents, np.intp(index[starts[level], 0]))
+        for row in range(starts[level], starts[level + 1]):
+            for slot in range(slots):
+                other = _root(parents, np.intp(index[u(row), u(slot)]))
+                parents[u(max(root, other))] = min(root, other)
+                root = min(root, other)

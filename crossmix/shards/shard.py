@@ -1,0 +1,127 @@
+"""A run of the lead's levels with all their rows, and what has been computed from them."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from crossmix.design.rows import Layout, Rows
+from crossmix.runtime.arrays import LANES, Array, aligned_zeros
+from crossmix.shards import kernels
+
+_WORTH_SPECIALISING = 10_000  # Rows. Each specialised kernel costs a second, once.
+_NO_MATRIX, _NO_BLOCKS = np.empty((0, 0)), np.empty((0, 0, 0))
+
+
+def _nothing() -> Any:
+    return field(default_factory=lambda: np.empty(0))
+
+
+@dataclass(frozen=True, eq=False)
+class Shard:
+    """Never changed: a task derives a new shard that shares the old one's arrays."""
+
+    first: int  # The first of its levels.
+    starts: Array  # (levels + 1,) where each level's rows start
+    rows: Rows
+    weights: Array = _nothing()  # (rows,) of the least squares problem; empty for ones
+    response: Array = _nothing()  # (rows,) likewise
+    lead_gram: Array = _nothing()  # (levels, width, width) Z'WZ
+    lead_sums: Array = _nothing()  # (levels, width, padded columns) Z'W[X y]
+    shrinkage: Array = _nothing()  # (levels, width, width)
+    scores: Array = _nothing()  # (levels, width, 1) Z'V^-1 (y - X beta)
+    effects: Array = _nothing()  # (levels, width, 1)
+
+    def __sizeof__(self) -> int:
+        """Lets Dask see that a shard is costly to move."""
+        return self.rows.fixed.dense.nbytes + self.rows.index.nbytes + 2 * self.rows.y.nbytes
+
+    @property
+    def levels(self) -> int:
+        return len(self.starts) - 1
+
+    @property
+    def width(self) -> int:
+        return self.rows.lead_value.shape[1]
+
+    @property
+    def lead(self) -> Array:
+        """Each row's level, counted within the shard."""
+        return self.rows.lead - np.int32(self.first)
+
+    def lead_index(self) -> Array:
+        """(rows, width): each row's columns among the shard's columns of the lead."""
+        return (self.lead * self.width)[:, None] + np.arange(self.width, dtype=np.int32)
+
+    def kernel_arguments(self) -> tuple[Any, ...]:
+        rows, lengths = self.rows, (self.width, self.rows.index.shape[1])
+        fixed = len(rows) >= _WORTH_SPECIALISING and lengths[0] <= 3 and 1 <= lengths[1] <= 4
+        shapes = [(0,) * length if fixed else np.empty(length) for length in lengths]
+        return (*shapes, self.starts, rows.lead_value, rows.index, rows.value, self.weights)
+
+    def sweep(self, panels: Array | None, size: int, sums: Array | None = None) -> Array:
+        """Z_B'W (Z_B b + Z_A a), where a = M (sums - Z_A'W Z_B b). None stands for zeros."""
+        count = len(panels) if panels is not None else sums.shape[2] // LANES  # type: ignore[union-attr]
+        out = aligned_zeros(count, size, LANES)
+        self._run(count, panels, sums, _NO_BLOCKS, out)
+        return out
+
+    def unexplained(self, panels: Array, sums: Array | None = None) -> Array:
+        """sums - Z_A'W Z_B b, written over ``sums``."""
+        left = np.zeros((self.levels, self.width, len(panels) * LANES)) if sums is None else sums
+        self._run(len(panels), panels, left, left, None)
+        return left
+
+    def _run(
+        self, count: int, panels: Array | None, sums: Array | None, left: Array, out: Array | None
+    ) -> None:
+        arguments, scratch = self.kernel_arguments(), aligned_zeros(2 * self.width, LANES)
+        for panel in range(count if self.rows.index.shape[1] else 0):
+            kernels.sweep(
+                *arguments,
+                self.shrinkage,
+                _NO_BLOCKS if sums is None else sums,
+                panel * LANES,
+                _NO_MATRIX if panels is None else panels[panel],
+                scratch,
+                left,
+                _NO_MATRIX if out is None else out[panel],
+            )
+
+    def cells(self, index: Array, values: Array, size: int) -> sparse.csr_array:
+        """(levels, size): the values of (rows, slots) added up by the lead's level and index."""
+        starts = self.starts * index.shape[1]
+        starts = starts.astype(np.int32) if starts[-1] < 2**31 else starts
+        table = sparse.csr_array((values.flatten(), index.flatten(), starts), (self.levels, size))
+        table.sum_duplicates()
+        return table
+
+    def random_part(self, layout: Layout, block_effects: Array) -> Array:
+        """Z u for each row."""
+        rows = self.rows
+        lead = np.repeat(self.effects[:, :, 0], np.diff(self.starts), axis=0)
+        out = lead[:, 0] if layout.lead.is_intercept else (lead * rows.lead_value).sum(axis=1)
+        for slot in range(rows.index.shape[1]):
+            part = block_effects.take(rows.index[:, slot])
+            out += part * rows.value[:, slot] if len(rows.value) else part
+        return out
+
+
+def to_panels(block: Array) -> Array:
+    """(size, columns) as (panels, size, 8): one panel at a time stays in the cache."""
+    panels = aligned_zeros(max(-(-block.shape[1] // LANES), 1), len(block), LANES)
+    for number, panel in enumerate(panels):
+        part = block[:, number * LANES : (number + 1) * LANES]
+        panel[:, : part.shape[1]] = part
+    return panels
+
+
+def from_panels(panels: Array, columns: int) -> Array:
+    return (panels[0] if len(panels) == 1 else np.hstack(list(panels)))[:, :columns]
+
+
+def slot_ranges(layout: Layout) -> Array:
+    """(slots, 2): the first and the last-plus-one slot of each slot's term."""
+    ranges = [(own.start, own.stop) for own in layout.slots for _ in range(own.start, own.stop)]
+    return np.array(ranges, np.intp).reshape(len(ranges), 2)

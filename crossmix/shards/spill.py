@@ -1,0 +1,127 @@
+"""Shards on disk, mapped into memory one task at a time.
+
+The files have no name in the temporary folder, so the system reclaims them when the last
+reference goes, even if the process is killed.
+"""
+
+import io
+import mmap
+import pickle
+import tempfile
+import threading
+import weakref
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from crossmix.runtime.arrays import Array
+from crossmix.runtime.reduce import total
+from crossmix.runtime.threads import ordered_map
+from crossmix.shards.executor import Shards, separate
+from crossmix.shards.shard import Shard
+
+_SMALL = 4096  # Bytes. Smaller arrays stay in memory.
+
+
+class SpillFile:
+    def __init__(self) -> None:
+        self.file = tempfile.TemporaryFile(prefix="crossmix-")  # noqa: SIM115
+        weakref.finalize(self, self.file.close)
+        self._lock = threading.Lock()
+
+    def write(self, array: Array) -> "_Extent":
+        data = np.ascontiguousarray(array).data.cast("B")
+        try:
+            with self._lock:
+                start = self.file.seek(-self.file.tell() % 64, io.SEEK_CUR)
+                self.file.write(data)
+                self.file.flush()
+        except OSError as error:
+            raise OSError(
+                error.errno,
+                f"Cannot write rows to {tempfile.gettempdir()!r} ({error.strerror}). "
+                "Set TMPDIR to a folder with more room.",
+            ) from error
+        return _Extent(self, start, array.dtype, array.shape, array.nbytes)
+
+
+@dataclass(frozen=True)
+class _Extent:
+    owner: SpillFile
+    start: int
+    dtype: np.dtype
+    shape: tuple[int, ...]
+    size: int
+
+    def map(self) -> Array:
+        skip = self.start % mmap.ALLOCATIONGRANULARITY
+        # Copy-on-write, since a read-only array would need kernels of its own.
+        pages = mmap.mmap(
+            self.owner.file.fileno(),
+            skip + self.size,
+            access=mmap.ACCESS_COPY,
+            offset=self.start - skip,
+        )
+        return np.frombuffer(pages, self.dtype, offset=skip).reshape(self.shape)
+
+
+class Spilled:
+    """An object whose large arrays are in files. ``known`` arrays are there already."""
+
+    def __init__(self, value: Any, file: SpillFile, known: dict[int, _Extent] | None = None):
+        buffer = io.BytesIO()
+        writer = _Writer(buffer, file, known or {})
+        writer.dump(value)
+        self._skeleton, self._extents = buffer.getvalue(), writer.extents
+
+    def load(self) -> tuple[Any, dict[int, _Extent]]:
+        arrays = [extent.map() for extent in self._extents]
+        value = _Reader(self._skeleton, arrays).load()
+        return value, dict(zip(map(id, arrays), self._extents, strict=True))
+
+    def read(self) -> Any:
+        """A copy in memory. Each mapping holds a file descriptor, and those are few."""
+        return _Reader(self._skeleton, [extent.map().copy() for extent in self._extents]).load()
+
+
+class _Writer(pickle.Pickler):
+    def __init__(self, buffer: io.BytesIO, file: SpillFile, known: dict[int, _Extent]) -> None:
+        super().__init__(buffer)
+        self._file, self._known = file, known
+        self.extents: list[_Extent] = []
+
+    def persistent_id(self, part: Any) -> int | None:
+        if not isinstance(part, np.ndarray) or part.nbytes < _SMALL:
+            return None
+        self.extents.append(self._known.get(id(part)) or self._file.write(part))
+        return len(self.extents) - 1
+
+
+class _Reader(pickle.Unpickler):
+    def __init__(self, skeleton: bytes, arrays: list[Array]) -> None:
+        super().__init__(io.BytesIO(skeleton))
+        self._arrays = arrays
+
+    def persistent_load(self, position: Any) -> Array:
+        return self._arrays[position]
+
+
+class SpilledShards(Shards):
+    def __init__(self, parts: list[Spilled]) -> None:
+        self.parts = parts
+
+    def sum(self, task: Callable[..., Any], *args: Any) -> Any:
+        return total(ordered_map(lambda part: task(part.load()[0], *args), self.parts))
+
+    def derive(self, task: Callable[..., tuple[Shard, Any]], *args: Any) -> tuple[Shards, Any]:
+        file = SpillFile()
+
+        def run(part: Spilled) -> tuple[Spilled, Any]:
+            shard, known = part.load()
+            derived, value = task(shard, *args)
+            return Spilled(derived, file, known), value
+
+        parts, value = separate(ordered_map(run, self.parts))
+        return SpilledShards(parts), value

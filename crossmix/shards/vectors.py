@@ -1,0 +1,72 @@
+"""Eight doubles as one value, for the kernels.
+
+The compiler will not keep a short row of an array in a register across a loop that gathers.
+With an explicit vector type it must, and it splits the vector on narrower machines.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+from crossmix.runtime.arrays import LANES
+
+_IR = ir.VectorType(ir.DoubleType(), LANES)
+
+
+class _Vector(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="crossmix.Vector")
+
+
+_VECTOR = _Vector()
+
+
+@register_model(_Vector)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _IR)
+
+
+def _address(context: Any, builder: Any, kind: Any, array: Any, position: Any) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(cgutils.gep(builder, data, position), _IR.as_pointer())
+
+
+def _zeros(_: Any) -> Any:
+    return _VECTOR(), lambda *_: ir.Constant(_IR, [0.0] * LANES)
+
+
+def _load(_: Any, array: Any, position: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, array, *args), align=8)
+
+    return _VECTOR(array, types.intp), build
+
+
+def _store(_: Any, array: Any, position: Any, vector: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        builder.store(args[2], _address(context, builder, array, *args[:2]), align=8)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, _VECTOR), build
+
+
+def _plus_times(_: Any, base: Any, factor: Any, vector: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        undefined = ir.Constant(_IR, ir.Undefined)
+        first = builder.insert_element(undefined, args[1], ir.Constant(ir.IntType(32), 0))
+        everywhere = ir.Constant(ir.VectorType(ir.IntType(32), LANES), [0] * LANES)
+        spread = builder.shuffle_vector(first, undefined, everywhere)
+        product = builder.fmul(spread, args[2], flags=["contract"])
+        return builder.fadd(args[0], product, flags=["contract", "nsz"])
+
+    return _VECTOR(_VECTOR, types.float64, _VECTOR), build
+
+
+zeros: Any = intrinsic(_zeros)
+load: Any = intrinsic(_load)  # load(array, position): positions count doubles in C order.
+store: Any = intrinsic(_store)
+plus_times: Any = intrinsic(_plus_times)  # plus_times(base, factor, vector)

@@ -1,0 +1,1 @@
+"""The penalized weighted least squares problem, by backfitting or by factorization."""

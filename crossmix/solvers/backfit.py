@@ -1,0 +1,140 @@
+"""The O(N) solver: its settings, and its state during one fit."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Integral
+
+import numpy as np
+
+from crossmix.design.rows import Layout
+from crossmix.runtime.arrays import Array
+from crossmix.shards.structure import Structure
+from crossmix.solvers import conjugate, posterior
+from crossmix.solvers.interface import Solved, Traces
+from crossmix.solvers.lanczos import estimate_logdet
+from crossmix.solvers.plain import UPDATES, plain_iteration
+from crossmix.solvers.probes import Probes
+from crossmix.solvers.system import System
+
+
+@dataclass(frozen=True)
+class Backfit:
+    """Settings for backfitting, to pass as ``fit(solver=...)``.
+
+    Parameters
+    ----------
+    accelerate : bool, optional
+        Use conjugate gradients. That is the default, unless a plain iteration is named.
+    centering : {"M0", "M1", "M2", "M3"} or 0 to 3, optional
+        A plain iteration. M0 centres nothing, M1 centres the largest factor's effects by their
+        mean, M2 by the optimal weighted mean, and M3 centres every factor that way. Centring is
+        for random intercepts. The default is M3, and clubbing when there are slopes.
+    clubbing : bool
+        The plain iteration that refits the coefficients together with each factor.
+    probes : int, optional
+        The least number of random probes for a term's traces.
+    maxiter : int
+        The most sweeps in one solve.
+
+    Examples
+    --------
+    >>> Backfit(accelerate=False, centering="M2").update
+    'M2'
+    """
+
+    accelerate: bool | None = None
+    centering: str | int | None = None
+    clubbing: bool = False
+    probes: int | None = None
+    maxiter: int = 10_000
+
+    def __post_init__(self) -> None:
+        if self.centering not in (None, *UPDATES, 0, 1, 2, 3) or isinstance(self.centering, bool):
+            raise ValueError(f"centering must be one of {UPDATES}, not {self.centering!r}.")
+        if self.clubbing and self.centering not in (None, "M0", 0):
+            raise ValueError("Clubbing replaces centring. Choose one of the two.")
+        if self.accelerate and self.update:
+            raise ValueError("Centring and clubbing are plain iterations. Pass accelerate=False.")
+        for name, value in (("probes", self.probes), ("maxiter", self.maxiter)):
+            if value is not None and (not isinstance(value, Integral) or value < 1):
+                raise ValueError(f"{name} must be a positive whole number, not {value!r}.")
+
+    @property
+    def update(self) -> str | None:
+        """The plain iteration that was named, if any."""
+        if self.clubbing:
+            return "clubbed"
+        return UPDATES[self.centering] if isinstance(self.centering, int) else self.centering
+
+
+class BackfitSolver:
+    name = "backfit"
+    exact = False
+
+    def __init__(self, settings: Backfit, layout: Layout, structure: Structure, seed: int) -> None:
+        self.update, self.maxiter, self.seed = settings.update, settings.maxiter, seed
+        intercepts = all(term.is_intercept for term in layout.terms)
+        if self.update is None and settings.accelerate is False:
+            self.update = "M3" if intercepts else "clubbed"
+        if self.update in UPDATES[1:] and not intercepts:
+            raise ValueError(
+                f"The centring {self.update} is for random intercepts. With slopes, use "
+                "Backfit(clubbing=True), or solver='backfit'."
+            )
+        self.trades = conjugate.nested_trades(layout, structure)
+        self.probes = Probes(layout, seed, settings.probes)
+        self.last: dict[str, Array] = {}
+        self.sweeps, self.stalled = 0, False
+
+    def factorize(self, system: System) -> "BackfitFactor":
+        self.stalled = False
+        return BackfitFactor(self, system)
+
+    def refine(self) -> bool:
+        return self.probes.double()
+
+
+class BackfitFactor:
+    def __init__(self, solver: BackfitSolver, system: System) -> None:
+        self.solver, self.system = solver, system
+
+    @cached_property
+    def _precondition(self) -> conjugate.Operator:
+        return conjugate.preconditioner(self.system, self.solver.trades)
+
+    def _multiply(self, block: Array) -> Array:
+        self.solver.sweeps += 1
+        return self.system.multiply(block)
+
+    def _start(self, rhs: Array, guess: Array | None) -> Solved:
+        if guess is None or guess.shape != rhs.shape:
+            return Solved(np.zeros_like(rhs), rhs.copy())
+        product = self._multiply(guess)
+        length = conjugate.ratio(conjugate.dots(guess, rhs), conjugate.dots(guess, product))
+        return Solved(guess * length, rhs - product * length)
+
+    def solve(self, rhs: Array, tol: float, purpose: str, totals: Array | None = None) -> Solved:
+        solver = self.solver
+        if not rhs.size:
+            return Solved(rhs, rhs)
+        limits = conjugate.dots(rhs, rhs) if totals is None else totals, tol, solver.maxiter
+        if solver.update:
+            solved, done = plain_iteration(self.system, self._multiply, solver.update, rhs, *limits)
+        else:
+            start = self._start(rhs, solver.last.get(purpose))
+            solved, done = conjugate.conjugate_gradients(
+                self._multiply, self._precondition, rhs, start, *limits
+            )
+            if purpose:
+                solver.last[purpose] = solved.solution
+        solver.stalled |= not done
+        return solved
+
+    def traces(self, tol: float) -> Traces:
+        return self.solver.probes.traces(self, tol)
+
+    def logdet(self) -> tuple[float, float]:
+        return estimate_logdet(self, self.solver.seed)
+
+    def level_covariances(self) -> list[Array]:
+        return posterior.sample_level_covariances(self, self.solver.seed)

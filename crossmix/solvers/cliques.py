@@ -1,0 +1,141 @@
+"""Compiled steps of the sparse factorization, on the storage that ``Pattern`` describes.
+
+Eliminating anything touches a clique: every pair among a sorted list of columns. So all steps
+are made of two operations, adding an outer product to a clique and multiplying by a clique.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from crossmix.runtime.arrays import Array
+from crossmix.runtime.jit import inlined, kernel
+from crossmix.shards.kernels import u
+
+
+@inlined
+def _column_base(pattern: Any, column: int) -> int:
+    """In the tail, entry (row, column) is at this base plus the row."""
+    offsets, tail = pattern[3], pattern[4]
+    sparse = len(offsets) - 1
+    return offsets[u(sparse)] + (column - sparse) * tail - sparse
+
+
+@inlined
+def _position(pattern: Any, row: int, column: int) -> int:
+    rows, first, last, offsets, _ = pattern
+    if column >= len(first):
+        return _column_base(pattern, column) + row
+    low, high = first[u(column)], last[u(column)] - 1
+    while low < high:
+        middle = (low + high) // 2
+        if rows[u(middle)] < row:
+            low = middle + 1
+        else:
+            high = middle
+    return offsets[u(column)] + low - first[u(column)]
+
+
+@inlined
+def _add_outer(pattern: Any, values: Array, columns: Array, x: Array, y: Array, by: float) -> None:
+    """The clique's lower triangle += by * x y'."""
+    for j in range(len(columns)):
+        column, factor = columns[u(j)], by * y[u(j)]
+        if column >= len(pattern[1]):
+            base = _column_base(pattern, column)
+            for i in range(j, len(columns)):
+                values[u(base + columns[u(i)])] += factor * x[u(i)]
+        else:
+            for i in range(j, len(columns)):
+                values[u(_position(pattern, columns[u(i)], column))] += factor * x[u(i)]
+
+
+@inlined
+def _product(pattern: Any, values: Array, columns: Array, x: Array, out: Array) -> None:
+    """out = the symmetric clique times x."""
+    for j in range(len(columns)):
+        out[u(j)] = 0.0
+    for j in range(len(columns)):
+        column, factor = columns[u(j)], x[u(j)]
+        in_tail, base = column >= len(pattern[1]), _column_base(pattern, column)
+        total = values[u(_position(pattern, column, column))] * factor
+        for i in range(j + 1, len(columns)):
+            row = columns[u(i)]
+            entry = values[u(base + row if in_tail else _position(pattern, row, column))]
+            out[u(i)] += entry * factor
+            total += entry * x[u(i)]
+        out[u(j)] += total
+
+
+@kernel
+def add_outers(
+    pattern: Any, values: Array, starts: Array, columns: Array, x: Array, y: Array, by: float
+) -> None:
+    """Add by * x y' for each run of the columns."""
+    for run in range(len(starts) - 1):
+        a, b = starts[run], starts[run + 1]
+        _add_outer(pattern, values, columns[a:b], x[a:b], y[a:b], by)
+
+
+@kernel
+def products(
+    pattern: Any, values: Array, starts: Array, columns: Array, x: Array, out: Array
+) -> None:
+    """Multiply each run of x by its clique."""
+    for run in range(len(starts) - 1):
+        a, b = starts[run], starts[run + 1]
+        _product(pattern, values, columns[a:b], x[a:b], out[a:b])
+
+
+@kernel
+def positions(pattern: Any, rows: Array, columns: Array, out: Array) -> None:
+    for entry in range(len(out)):
+        out[entry] = _position(pattern, rows[entry], columns[entry])
+
+
+@kernel
+def factorize(pattern: Any, values: Array) -> float:
+    """Cholesky on the sparse columns, leaving their Schur complement in the tail. Returns
+    their log-determinant."""
+    rows, first, last, offsets, _ = pattern
+    logdet = 0.0
+    for j in range(len(first)):
+        logdet += np.log(values[offsets[j]])
+        pivot = np.sqrt(values[offsets[j]])
+        for entry in range(offsets[j], offsets[j + 1]):
+            values[entry] /= pivot
+        below = values[offsets[j] + 1 : offsets[j + 1]]
+        _add_outer(pattern, values, rows[first[j] + 1 : last[j]], below, below, -1.0)
+    return logdet
+
+
+@kernel
+def substitute(pattern: Any, values: Array, rhs: Array, forward: bool) -> None:
+    """The sparse columns' part of solving with the factor, or with its transpose."""
+    rows, first, last, offsets, _ = pattern
+    for step in range(len(first)):
+        j = step if forward else len(first) - 1 - step
+        for k in range(rhs.shape[1] if forward else 0):
+            rhs[j, k] /= values[offsets[j]]
+        for entry in range(1, last[j] - first[j]):
+            row, factor = rows[first[j] + entry], values[offsets[j] + entry]
+            target, source = (row, j) if forward else (j, row)
+            for k in range(rhs.shape[1]):
+                rhs[u(target), k] -= factor * rhs[u(source), k]
+        for k in range(0 if forward else rhs.shape[1]):
+            rhs[j, k] /= values[offsets[j]]
+
+
+@kernel
+def invert(pattern: Any, values: Array, scratch: Array) -> None:
+    """Takahashi's recurrence: with the tail already inverted, turn the factor into the
+    inverse's entries on the same pattern."""
+    rows, first, last, offsets, _ = pattern
+    for j in range(len(first) - 1, -1, -1):
+        pivot, below = values[offsets[j]], values[offsets[j] + 1 : offsets[j + 1]]
+        _product(pattern, values, rows[first[j] + 1 : last[j]], below, scratch)
+        total = 1.0
+        for i in range(len(below)):
+            total += below[i] * scratch[i]
+            below[i] = -scratch[i] / pivot
+        values[offsets[j]] = total / pivot**2

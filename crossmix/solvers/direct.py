@@ -1,0 +1,201 @@
+"""The exact solver: Fellner's sparse Cholesky factorization, with a dense tail."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack
+
+from crossmix.design.rows import Layout
+from crossmix.exceptions import DataError
+from crossmix.runtime.arrays import Array, symmetric
+from crossmix.runtime.threads import blas_threads, thread_count
+from crossmix.shards import blocks
+from crossmix.shards.shard import Shard
+from crossmix.solvers import cliques
+from crossmix.solvers.interface import Solved, Traces
+from crossmix.solvers.pattern import Pattern
+from crossmix.solvers.system import System, retention
+
+_THREADED_TAIL = 500  # Columns. Below this, waking BLAS's threads costs more than it saves.
+
+
+@dataclass(frozen=True)
+class _Incidence:
+    """A shard's Z_B L by rows, and N = Z_A'W Z_B L by cells."""
+
+    row_starts: Array
+    row_columns: Array
+    row_values: Array  # (rows, slots)
+    starts: Array
+    columns: Array
+    values: Array  # (lead's width, cells)
+
+    @classmethod
+    def of(cls, shard: Shard, layout: Layout, roots: list[Array]) -> "_Incidence":
+        rows = shard.rows
+        values = np.hstack([layout.columns(rows, k) @ root for k, root in enumerate(roots, 1)])
+        weighted = values * shard.weights[:, None] if len(shard.weights) else values
+        tables = [
+            shard.cells(rows.index, weighted * column[:, None], layout.block_size)
+            for column in layout.columns(rows, 0).T
+        ]
+        return cls(
+            np.arange(len(rows) + 1) * values.shape[1],
+            rows.index.flatten(),
+            values,
+            tables[0].indptr.astype(np.int64),
+            tables[0].indices.astype(np.int32, copy=False),
+            np.array([table.data for table in tables]),
+        )
+
+    def times_inverse(self, pattern: Pattern, inverse: Array) -> tuple[Array, Array]:
+        """N S^-1 on the cells, and N S^-1 N' for each level."""
+        product = np.empty_like(self.values)
+        for line, out in zip(self.values, product, strict=True):
+            cliques.products(pattern.arrays, inverse, self.starts, self.columns, line, out)
+        forms = [[np.add.reduceat(a * b, self.starts[:-1]) for a in self.values] for b in product]
+        return product, np.transpose(forms)
+
+
+def _assemble(shard: Shard, layout: Layout, roots: list[Array], pattern: Pattern) -> Array:
+    """The shard's part of L'(Z_B'W Z_B - N'M N) L."""
+    n, values = _Incidence.of(shard, layout, roots), np.zeros(pattern.entries)
+    weighted = n.row_values * shard.weights[:, None] if len(shard.weights) else n.row_values
+    sides = n.row_values.ravel(), weighted.ravel()
+    cliques.add_outers(pattern.arrays, values, n.row_starts, n.row_columns, *sides, 1.0)
+    shrinkage = np.repeat(shard.shrinkage, np.diff(n.starts), axis=0)
+    for a, line in enumerate(n.values):
+        shrunk = np.einsum("cb,bc->c", shrinkage[:, a], n.values)
+        cliques.add_outers(pattern.arrays, values, n.starts, n.columns, line, shrunk, -1.0)
+    return values
+
+
+@dataclass(frozen=True)
+class Inverse:
+    """S^-1 on the pattern, with what a shard needs to use it. Its methods are tasks."""
+
+    layout: Layout
+    roots: list[Array]
+    pattern: Pattern
+    values: Array
+
+    def _lead_forms(self, shard: Shard, sides: Array) -> Array:
+        if not self.roots:
+            return np.zeros_like(sides)
+        incidence = _Incidence.of(shard, self.layout, self.roots)
+        forms = incidence.times_inverse(self.pattern, self.values)[1]
+        return blocks.times(blocks.times(sides, forms), blocks.transposed(sides))
+
+    def lead_trace(self, shard: Shard) -> Array:
+        return self._lead_forms(shard, retention(shard)).sum(axis=0)
+
+    def lead_covariances(self, shard: Shard) -> list[Array]:
+        return [shard.shrinkage + self._lead_forms(shard, shard.shrinkage)]
+
+    def row_variances(self, shard: Shard) -> Array:
+        """The variance of each row's random part: a'M a + (z - N'M a)' S^-1 (z - N'M a)."""
+        lead, columns = shard.lead, self.layout.columns(shard.rows, 0)
+        shrunk = blocks.times(shard.shrinkage[lead], columns[:, :, None])[:, :, 0]
+        variances = (shrunk * columns).sum(axis=1)
+        if not self.roots:
+            return variances
+        n, size = _Incidence.of(shard, self.layout, self.roots), self.layout.block_size
+        product, forms = n.times_inverse(self.pattern, self.values)
+        own = np.empty_like(n.row_values)
+        sides = n.row_values.ravel(), own.ravel()
+        cliques.products(self.pattern.arrays, self.values, n.row_starts, n.row_columns, *sides)
+        cells = np.repeat(np.arange(shard.levels) * size, np.diff(n.starts)) + n.columns
+        cell = np.searchsorted(cells, lead[:, None] * np.int64(size) + shard.rows.index)
+        own -= 2 * np.einsum("na,ans->ns", shrunk, product[:, cell])
+        variances += (own * n.row_values).sum(axis=1)
+        return variances + blocks.quadratic_forms(shrunk, forms[lead])
+
+
+class DirectSolver:
+    name = "direct"
+    exact = True
+    sweeps = 0
+    stalled = False
+
+    def __init__(self, layout: Layout, pattern: Pattern) -> None:
+        self.pattern = pattern
+        self.diagonal = []  # For each block term, where its diagonal blocks are stored.
+        for columns in layout.split(np.arange(layout.block_size)):
+            pairs = columns[:, :, None], columns[:, None, :]
+            out = np.empty((*columns.shape, columns.shape[1]), np.intp)
+            sides = np.maximum(*pairs).ravel(), np.minimum(*pairs).ravel()
+            cliques.positions(pattern.arrays, *sides, out.reshape(-1))
+            self.diagonal.append(out)
+
+    def factorize(self, system: System) -> "DirectFactor":
+        return DirectFactor(self, system)
+
+    def refine(self) -> bool:
+        return False
+
+
+class DirectFactor:
+    def __init__(self, solver: DirectSolver, system: System) -> None:
+        self.solver, self.system, self.pattern = solver, system, solver.pattern
+        self.values, self._logdet = np.zeros(0), 0.0
+        if not system.size:
+            return
+        self.values = system.shards.sum(_assemble, system.layout, system.roots, self.pattern)
+        for positions in solver.diagonal:
+            self.values[np.einsum("iaa->ia", positions)] += 1.0
+        self._logdet = cliques.factorize(self.pattern.arrays, self.values)
+        failed = self._on_tail(lapack.dpotrf, self.values, clean=0)
+        if failed or not np.isfinite(self._logdet):
+            raise DataError(
+                "The random effects' variances are too large, beside the residual's, to factorize. "
+                "Check whether the groups determine the response."
+            )
+        self._logdet += 2 * float(np.log(np.diag(self._tail(self.values))).sum())
+
+    def _tail(self, values: Array) -> Array:
+        return values[self.pattern.offsets[-1] :].reshape(self.pattern.tail, self.pattern.tail).T
+
+    def _on_tail(self, routine: Any, values: Array, **options: int) -> int:
+        """Run LAPACK in place."""
+        if not self.pattern.tail:
+            return 0
+        overwrite = {"overwrite_a" if routine is lapack.dpotrf else "overwrite_c": 1}
+        with blas_threads(thread_count() if self.pattern.tail >= _THREADED_TAIL else 1):
+            return routine(self._tail(values), lower=1, **overwrite, **options)[1]
+
+    def solve(self, rhs: Array, tol: float, purpose: str, totals: Array | None = None) -> Solved:
+        solution, sparse = np.array(rhs, order="C"), len(self.pattern.first)
+        if sparse:
+            cliques.substitute(self.pattern.arrays, self.values, solution, True)
+        if self.pattern.tail and rhs.size:
+            solution[sparse:] = lapack.dpotrs(self._tail(self.values), solution[sparse:], lower=1)[0]
+        if sparse:
+            cliques.substitute(self.pattern.arrays, self.values, solution, False)
+        return Solved(solution, np.zeros_like(solution))
+
+    @cached_property
+    def inverse(self) -> Inverse:
+        values = self.values.copy()
+        self._on_tail(lapack.dpotri, values)
+        if len(self.pattern.first):
+            cliques.invert(self.pattern.arrays, values, np.empty(self.system.size))
+        return Inverse(self.system.layout, self.system.roots, self.pattern, values)
+
+    def _diagonal_blocks(self) -> list[Array]:
+        return [self.inverse.values[positions] for positions in self.solver.diagonal]
+
+    def traces(self, tol: float) -> Traces:
+        system = self.system
+        traces = [system.lead_trace - system.shards.sum(self.inverse.lead_trace)]
+        for root, part in zip(system.inverse_roots, self._diagonal_blocks(), strict=True):
+            traces.append(root.T @ (np.eye(len(root)) - part).sum(axis=0) @ root)
+        return Traces([symmetric(trace)[None] for trace in traces])
+
+    def logdet(self) -> tuple[float, float]:
+        return self._logdet, 0.0
+
+    def level_covariances(self) -> list[Array]:
+        lead = np.concatenate(self.system.shards.sum(self.inverse.lead_covariances))
+        return [lead, *map(blocks.congruent, self.system.roots, self._diagonal_blocks())]

@@ -1,0 +1,72 @@
+"""log det S in O(N), by stochastic Lanczos quadrature."""
+
+import numpy as np
+from scipy.linalg import eigh_tridiagonal, orth
+
+from crossmix.runtime.arrays import Array
+from crossmix.shards import blocks
+from crossmix.solvers.conjugate import Operator, dots, ratio
+from crossmix.solvers.interface import Factor
+from crossmix.solvers.posterior import shared_directions
+
+PROBES = 64
+_STEPS_BETWEEN_CHECKS = 5
+_MAX_STEPS = 300
+
+
+def estimate_logdet(factor: Factor, seed: int) -> tuple[float, float]:
+    """Scale S to a unit diagonal, take out the shared directions exactly, and probe the rest.
+    The first-order term of the logarithm has a known trace, and serves as a control variate."""
+    system = factor.system
+    if not system.size:
+        return 0.0, 0.0
+    scalings = [np.linalg.cholesky(inverse) for inverse in system.diagonal_inverse]
+    unscalings = [np.linalg.inv(scaling) for scaling in scalings]
+    known = sum(blocks.shifted_inverse(part)[1] for part in system.diagonal)
+
+    def scaled(block: Array) -> Array:
+        product = system.multiply(system.by_term(scalings, block))
+        return system.by_term([blocks.transposed(each) for each in scalings], product)
+
+    shared = orth(system.by_term(unscalings, shared_directions(factor)))
+    rhs = system.by_term([blocks.transposed(each) for each in unscalings], shared)
+    known -= np.linalg.slogdet(factor.solve(rhs, 1e-7, "").inner(rhs))[1]
+    if shared.shape[1] == system.size:
+        return float(known), 0.0
+
+    def deflated(block: Array) -> Array:
+        along = shared @ (shared.T @ block)
+        product = scaled(block - along)
+        return product - shared @ (shared.T @ product) + along
+
+    probes = np.random.default_rng([seed, 3]).integers(2, size=(system.size, PROBES)) * 2.0 - 1
+    samples = _quadrature(deflated, probes)
+    first_order = shared.shape[1] - float(np.vdot(shared, scaled(shared)))
+    return float(known + first_order + samples.mean()), float(samples.std(ddof=1) / PROBES**0.5)
+
+
+def _quadrature(multiply: Operator, probes: Array) -> Array:
+    """z'(log A - (A - I)) z for each probe z."""
+    size = len(probes)
+    vector, previous = probes / np.sqrt(size), np.zeros_like(probes)
+    diagonals, links = [], [np.zeros(PROBES)]
+    values = np.full(PROBES, np.inf)
+    for step in range(1, _MAX_STEPS + 1):
+        product = multiply(vector) - links[-1] * previous
+        diagonals.append(dots(vector, product))
+        product -= diagonals[-1] * vector
+        links.append(np.sqrt(dots(product, product)))
+        links[-1][links[-1] < 1e-10] = 0.0
+        previous, vector = vector, product * ratio(np.ones(PROBES), links[-1])
+        if step % _STEPS_BETWEEN_CHECKS == 0:
+            tridiagonals = zip(np.transpose(diagonals), np.transpose(links[1:-1]), strict=True)
+            before, values = values, size * np.array([_rule(*each) for each in tridiagonals])
+            if abs(np.mean(values - before)) < 1e-3:
+                break
+    return values
+
+
+def _rule(diagonal: Array, links: Array) -> float:
+    nodes, vectors = eigh_tridiagonal(diagonal, links)
+    nodes = np.maximum(nodes, 1e-300)
+    return float(vectors[0] ** 2 @ (np.log(nodes) - (nodes - 1)))

@@ -1,0 +1,97 @@
+"""The plain backfitting iterations of Ghosh, Hastie and Owen: M0 to M3, and clubbing.
+
+Centring the lead's effects, or refitting beta along with them, changes S by a matrix of low
+rank. The iteration solves that changed system, and a small correction along the changed
+directions restores the solution of S. For X this is the papers' sandwich covariance, and it
+stays valid when X has no intercept.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from crossmix.runtime.arrays import Array, pad_columns, positive_inverse
+from crossmix.shards import blocks
+from crossmix.shards.shard import Shard, from_panels
+from crossmix.solvers.conjugate import Operator, unfinished
+from crossmix.solvers.interface import Solved
+from crossmix.solvers.system import System, spread
+
+UPDATES = ("M0", "M1", "M2", "M3")
+
+
+def _lead_means(shard: Shard, size: int) -> tuple[Any, ...]:
+    effects = np.concatenate([shard.shrinkage, np.ones_like(shard.shrinkage)], axis=2)
+    return spread(shard, pad_columns(effects), size), float(shard.shrinkage.sum())
+
+
+def centring(system: System, update: str) -> tuple[Array, Array]:
+    """(left, right) such that centring the lead's effects turns S into S + left right'."""
+    panels, total = system.shards.sum(_lead_means, system.size)
+    weighted, simple = np.hsplit(system.pull(from_panels(panels, 2)), 2)
+    if update == "M0" or total == 0:
+        return weighted[:, :0], weighted[:, :0]
+    return (simple / system.layout.lead.levels if update == "M1" else weighted / total), weighted
+
+
+def smoothers(system: System, update: str) -> list[Operator]:
+    """For each block term, the update of its effects from its part of the residual."""
+    problem, made = system.problem, []
+    parts = zip(system.roots, problem.block_grams, system.layout.spans, strict=True)
+    for root, grams, span in parts:
+        inverse = blocks.shifted_inverse(blocks.congruent(root.T, grams))[0]
+        if update == "clubbed":  # Woodbury's formula for refitting beta with the term.
+            edge, corner = system.pull(problem.block_sums)[span, :-1], problem.gram[:-1, :-1]
+        else:  # M3 holds the sum of the effects at zero.
+            count = int(update == "M3")
+            edge, corner = np.ones((span.stop - span.start, count)), np.zeros((count, count))
+        made.append(_bordered(inverse, edge, corner))
+    return made
+
+
+def _bordered(inverse: Array, edge: Array, corner: Array) -> Operator:
+    def shrink(part: Array) -> Array:
+        return blocks.flat(blocks.times(inverse, part.reshape(*inverse.shape[:2], part.shape[1])))
+
+    shrunk = shrink(edge)
+    middle = np.linalg.inv(corner - edge.T @ shrunk)
+    return lambda part: shrink(part) + shrunk @ (middle @ (shrunk.T @ part))
+
+
+def plain_iteration(
+    system: System,
+    multiply: Operator,
+    update: str,
+    rhs: Array,
+    totals: Array,
+    tol: float,
+    maxiter: int,
+) -> tuple[Solved, bool]:
+    """Update the terms in turn until the residual is small."""
+    spans, columns = system.layout.spans, rhs.shape[1]
+    if update == "clubbed":
+        right = system.rhs[:, :-1]
+        left = -right @ np.linalg.inv(system.gram[:-1, :-1])
+    else:
+        left, right = centring(system, update)
+    constants = np.zeros((system.size, len(spans) if update == "M3" else 0))
+    for number in range(constants.shape[1]):
+        constants[spans[number], number] = 1.0
+    moved = multiply(constants) if constants.size else constants
+    wanted = np.hstack([rhs, left, moved])
+    solution, product = np.zeros_like(wanted), np.zeros_like(wanted)
+    updates = smoothers(system, update)
+    solved = Solved(np.zeros_like(rhs), rhs)
+    for _ in range(maxiter):
+        for span, smoother in zip(spans, updates, strict=True):
+            residual = wanted - product - left @ (right.T @ solution)
+            solution[span] += smoother(residual[span])
+            product = multiply(solution)
+        extra = np.hstack([solution[:, columns:], constants])
+        extra_product = np.hstack([product[:, columns:], moved])
+        residual = rhs - product[:, :columns]
+        amounts = positive_inverse(extra.T @ extra_product, 1e-14) @ (extra.T @ residual)
+        solved = Solved(solution[:, :columns] + extra @ amounts, residual - extra_product @ amounts)
+        if not unfinished(rhs, solved, totals, tol).any():
+            return solved, True
+    return solved, False

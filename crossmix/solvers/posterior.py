@@ -1,0 +1,97 @@
+"""The covariance of the random effects given the data, beyond its diagonal blocks.
+
+Its large, shared part lies in a few directions: each term's mean, and the terms with few
+levels. Those are solved for exactly, and only the rest is ever sampled or approximated.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from crossmix.runtime.arrays import LANES, Array, matrix_root, positive_inverse
+from crossmix.shards import blocks
+from crossmix.shards.shard import Shard, from_panels, to_panels
+from crossmix.solvers.interface import Factor
+
+DRAWS = 128
+EXACT_NUMBERS = 400_000  # The most numbers spent on treating whole terms exactly.
+_TOL = 1e-7
+
+
+def shared_directions(factor: Factor) -> Array:
+    """K with K K' = the part of S^-1 that those directions explain; all of it on small data."""
+    layout = factor.system.layout
+    room = EXACT_NUMBERS // sum(term.levels * term.width for term in layout.terms)
+    functionals = [np.zeros((layout.block_size, 0))]
+    for term, span in reversed(list(zip(layout.rest, layout.spans, strict=True))):
+        whole = span.stop - span.start <= room
+        part = np.eye(span.stop - span.start) if whole else np.tile(np.eye(term.width), (term.levels, 1))
+        room -= part.shape[1]
+        functionals.append(np.pad(part, ((span.start, layout.block_size - span.stop), (0, 0))))
+    rhs = np.hstack(functionals)
+    if not rhs.size:
+        return rhs
+    solved = factor.solve(rhs, _TOL, "")
+    return solved.solution @ matrix_root(positive_inverse(solved.inner(rhs), 1e-14))
+
+
+def lead_response(shard: Shard, panels: Array, columns: int) -> Array:
+    """How the lead's effects move with the block's: -M N b."""
+    return blocks.times(shard.shrinkage, shard.unexplained(panels)[:, :, :columns])
+
+
+def _incidence(index: Array, value: Array, scale: Array, size: int) -> Any:
+    values = (value if len(value) else np.ones(index.shape)) * scale[:, None]
+    starts = np.arange(len(index) + 1) * index.shape[1]
+    return sparse.csc_array((values.ravel(), index.ravel(), starts), (size, len(index)))
+
+
+def _noise(shard: Shard, root: Array, size: int, seed: int) -> Array:
+    """Draws with covariance Z_B'H Z_B, as Z_B'H y for y simulated from the lead and the errors."""
+    rows, random = shard.rows, np.random.default_rng([seed, shard.first, 1])
+    scale = np.sqrt(shard.weights) if len(shard.weights) else np.ones(len(rows))
+    lead = _incidence(shard.lead_index(), rows.lead_value, scale, shard.levels * shard.width)
+    block = _incidence(rows.index, rows.value, scale, size)
+    panels = []
+    for _ in range(DRAWS // LANES):
+        errors = _signs(random, len(rows), LANES)
+        effects = blocks.each_times(root, _signs(random, shard.levels, shard.width, LANES))
+        errors += lead.T @ blocks.flat(effects)
+        sums = (lead @ errors).reshape(effects.shape)
+        panels.append(block @ errors - shard.sweep(None, size, sums)[0])
+    return np.array(panels)
+
+
+def _signs(random: np.random.Generator, *shape: int) -> Array:
+    return random.integers(2, size=shape, dtype=np.int8) * 2.0 - 1.0
+
+
+def _lead_covariances(shard: Shard, panels: Array) -> list[Array]:
+    total = shard.shrinkage.copy()
+    for panel in range(len(panels)):
+        moved = lead_response(shard, panels[panel : panel + 1], LANES)
+        total += blocks.times(moved, blocks.transposed(moved))
+    return [total]
+
+
+def sample_level_covariances(factor: Factor, seed: int) -> list[Array]:
+    """A level's variance given all other effects is known. What is sampled is the variance of
+    its mean given them, and only outside the shared directions."""
+    system = factor.system
+    shared = draws = shared_directions(factor)
+    if shared.shape[1] < system.size:
+        root = matrix_root(system.covariances[0])
+        noise = from_panels(system.shards.sum(_noise, root, system.size, seed), DRAWS)
+        rhs = system.pull(noise) + _signs(np.random.default_rng([seed, 2]), *noise.shape)
+        rest = factor.solve(rhs, 1e-4, "").solution - shared @ (shared.T @ rhs)
+        draws = np.hstack([shared, rest / np.sqrt(DRAWS)])
+    lead = np.concatenate(system.shards.sum(_lead_covariances, to_panels(system.push(draws))))
+    if not system.size:
+        return [lead]
+    means = draws - system.by_term(system.diagonal_inverse, system.multiply(draws))
+    parts = zip(system.roots, system.diagonal_inverse, system.layout.split(means), strict=True)
+    return [lead] + [
+        blocks.congruent(root, own + blocks.times(mean, blocks.transposed(mean)))
+        for root, own, mean in parts
+    ]

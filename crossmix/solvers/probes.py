@@ -1,0 +1,95 @@
+"""Traces by random sign probes: z'Az estimates tr(A).
+
+Each probe lies in one term, so that one term's noise never swamps another's small trace.
+A term with few levels is probed by the identity, which is exact.
+"""
+
+import numpy as np
+
+from crossmix.design.rows import Layout
+from crossmix.runtime.arrays import Array, symmetric
+from crossmix.shards import blocks
+from crossmix.shards.shard import Shard, to_panels
+from crossmix.solvers.interface import Factor, Traces
+from crossmix.solvers.system import retention
+
+REPLICATES = 8
+MAX_PROBES = 256
+_PROBED_LEVELS = 16_384  # Probes times levels: the relative error falls as its root.
+
+
+def first_counts(layout: Layout, least: int | None = None) -> list[int]:
+    """The probes for each block term. As many as its levels means the identity."""
+    wanted = [max(_PROBED_LEVELS // term.levels, least or 1) for term in layout.rest]
+    rounded = [-(-count // REPLICATES) * REPLICATES for count in wanted]
+    return [min(count, term.levels) for count, term in zip(rounded, layout.rest, strict=True)]
+
+
+def _lead_products(shard: Shard, probes: Array, solutions: Array) -> Array:
+    """For each column, the sum over levels of (U N z)(U N x)'."""
+    kept, products = retention(shard), []
+    for panel in range(len(probes)):
+        first = blocks.times(kept, shard.unexplained(probes[panel : panel + 1]))
+        second = blocks.times(kept, shard.unexplained(solutions[panel : panel + 1]))
+        products.append(np.einsum("iak,ibk->kab", first, second))
+    return np.concatenate(products)
+
+
+class Probes:
+    """Fixed by the seed and reused, so that the estimated gradient is smooth."""
+
+    def __init__(self, layout: Layout, seed: int, least: int | None) -> None:
+        self.layout, self.seed, self.counts = layout, seed, first_counts(layout, least)
+        self._block: Array | None = None
+
+    def double(self) -> bool:
+        before = self.counts
+        self.counts = [
+            min(count * 2 if count < MAX_PROBES else count, term.levels)
+            for count, term in zip(before, self.layout.rest, strict=True)
+        ]
+        self._block = None
+        return self.counts != before
+
+    def _columns(self) -> list[slice]:
+        sizes = [count * t.width for count, t in zip(self.counts, self.layout.rest, strict=True)]
+        return [slice(stop - size, stop) for size, stop in zip(sizes, np.cumsum(sizes), strict=True)]
+
+    @property
+    def block(self) -> Array:
+        """Each sign vector once for each of its term's columns."""
+        if self._block is None:
+            columns = self._columns()
+            self._block = np.zeros((self.layout.block_size, columns[-1].stop if columns else 0))
+            for term, (span, own) in enumerate(zip(self.layout.spans, columns, strict=True)):
+                count, levels = self.counts[term], self.layout.rest[term].levels
+                random = np.random.default_rng([self.seed, term])
+                exact = count == levels
+                signs = np.eye(levels) if exact else random.integers(2, size=(count, levels)).T * 2 - 1
+                self._block[span, own] = np.kron(signs, np.eye(self.layout.rest[term].width))
+        return self._block
+
+    def traces(self, factor: Factor, tol: float) -> Traces:
+        system, probes = factor.system, self.block
+        lead = np.tile(system.lead_trace, (REPLICATES, 1, 1))
+        if not system.size:
+            return Traces([lead])
+        solved = factor.solve(probes, tol, "probes")
+        panels = to_panels(system.push(probes)), to_panels(system.push(solved.solution))
+        products = symmetric(system.shards.sum(_lead_products, *panels))
+        replicates = []
+        for term, (span, own) in enumerate(zip(self.layout.spans, self._columns(), strict=True)):
+            count, width = self.counts[term], self.layout.rest[term].width
+            shape = (-1, count, width)
+            z, x = probes[span, own].reshape(shape), solved.solution[:, own].reshape(shape)
+            forms = np.einsum("ima,imb->mab", z, z - x[span])
+            forms -= np.einsum("ima,imb->mab", x, solved.residual[:, own].reshape(shape))
+            forms = blocks.congruent(system.inverse_roots[term].T, symmetric(forms))
+            replicates.append(self._pool(forms, term))
+            lead -= self._pool(products[own].reshape(count, width, *lead.shape[1:]).sum(axis=1), term)
+        return Traces([lead, *replicates])
+
+    def _pool(self, forms: Array, term: int) -> Array:
+        if self.counts[term] == self.layout.rest[term].levels:
+            return np.tile(forms.sum(axis=0), (REPLICATES, 1, 1))
+        return forms.reshape(-1, REPLICATES, *forms.shape[1:]).mean(axis=0)

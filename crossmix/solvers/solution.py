@@ -1,0 +1,145 @@
+"""Generalized least squares from a solver: coefficients, effects and derivatives."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from crossmix.exceptions import DataError
+from crossmix.runtime.arrays import Array, pad_columns, symmetric
+from crossmix.shards import blocks
+from crossmix.shards.executor import Shards
+from crossmix.shards.shard import Shard, from_panels, to_panels
+from crossmix.shards.sums import Problem
+from crossmix.solvers.interface import Solver
+from crossmix.solvers.system import System, retention, spread
+
+
+@dataclass(frozen=True)
+class Effects:
+    """Predicted effects u = G s, from the scores s = Z'V^-1 (y - X beta)."""
+
+    shards: Shards  # With the lead's scores and effects.
+    block_scores: Array  # (block size, 1)
+    block_effects: Array  # (block size, 1)
+    squares: list[Array]  # For each term, the sum over its levels of s s'.
+
+
+def lead_scores(shard: Shard, panels: Array, combination: Array) -> Array:
+    """Z_A'V^-1 D combination, given the block's effects for those columns."""
+    sums = blocks.times_each(shard.lead_sums[:, :, : len(combination)], pad_columns(combination))
+    left = shard.unexplained(panels, sums)[:, :, : combination.shape[1]]
+    return blocks.times(retention(shard), left)
+
+
+def _effects(shard: Shard, panels: Array, combination: Array, covariance: Array) -> Any:
+    scores = lead_scores(shard, panels, combination)
+    derived = replace(shard, scores=scores, effects=blocks.each_times(covariance, scores))
+    return derived, blocks.outer_sum(scores, scores)
+
+
+def _score_squares(shard: Shard, panels: Array, combination: Array) -> Array:
+    scores = lead_scores(shard, panels, combination)
+    return blocks.outer_sum(scores, scores)
+
+
+def _variates(scores: Array, directions: Array) -> Array:
+    """(levels, width, directions): E s for each direction E."""
+    flat = scores[:, :, 0] @ directions.transpose(2, 1, 0).reshape(scores.shape[1], -1)
+    return flat.reshape(*scores.shape[:2], len(directions))
+
+
+def _lead_variates(shard: Shard, directions: Array, size: int) -> tuple[Array, ...]:
+    """For f = Z_A E s: f'Hf, D'Hf and Z_B'Hf."""
+    variates = _variates(shard.scores, directions)
+    kept = blocks.times(blocks.transposed(retention(shard)), variates)
+    return (
+        blocks.flat(blocks.times(shard.lead_gram, variates)).T @ blocks.flat(kept),
+        blocks.flat(shard.lead_sums).T @ blocks.flat(kept),
+        spread(shard, pad_columns(kept), size),
+    )
+
+
+class Solution:
+    """``gram`` is D'V^-1 D for D = [X y], and ``smoothed`` is S^-1 L'Z_B'H D."""
+
+    def __init__(self, problem: Problem, covariances: list[Array], solver: Solver, tol: float):
+        self.system = system = System(problem, covariances)
+        self.factor, self.tol, self.p = solver.factorize(system), tol, problem.p
+        solved = self.factor.solve(system.rhs, tol, "columns", np.diag(system.gram))
+        self.smoothed = solved.solution
+        self.gram = symmetric(system.gram - solved.inner(system.rhs))
+        try:
+            lower = np.linalg.cholesky(self.gram[:-1, :-1])
+        except np.linalg.LinAlgError:
+            raise DataError(
+                "The random effects' variances are too large, beside the residual's, for the "
+                "coefficients to be computed. Check whether the groups determine the response."
+            ) from None
+        self.logdet_information = 2 * float(np.log(np.diag(lower)).sum())
+        self.root = linalg.lapack.dtrtri(lower, lower=1)[0].T if self.p else lower
+        whitened = self.root.T @ self.gram[:-1, -1]
+        self.coefficients = self.root @ whitened
+        self.rss = float(self.gram[-1, -1] - whitened @ whitened)  # Penalty included.
+
+    @property
+    def covariance(self) -> Array:
+        """(X'V^-1 X)^-1 = root root'."""
+        return self.root @ self.root.T
+
+    def logdet(self) -> tuple[float, float]:
+        """log det(W V), and its Monte Carlo error."""
+        value, error = self.factor.logdet()
+        return self.system.lead_logdet + value, error
+
+    @cached_property
+    def effects(self) -> Effects:
+        return self.effects_at(self.coefficients)
+
+    def effects_at(self, coefficients: Array) -> Effects:
+        system, combination = self.system, np.append(-coefficients, 1.0)[:, None]
+        solution = self.smoothed @ combination
+        panels = to_panels(system.push(solution))
+        shards, lead = system.shards.derive(_effects, panels, combination, system.covariances[0])
+        scores = system.scores(solution)
+        squares = [blocks.outer_sum(part, part) for part in system.layout.split(scores)]
+        effects = system.by_term(system.covariances[1:], scores)
+        return Effects(shards, scores, effects, [lead, *squares])
+
+    @property
+    def whitening(self) -> Array:
+        """(p + 1, p): the combinations of D that are X's orthonormal columns under V^-1."""
+        return np.vstack([self.root, np.zeros((1, self.p))])
+
+    def fixed_traces(self) -> list[Array]:
+        """What estimating beta takes from the traces: the difference between ML and REML."""
+        system, solution = self.system, self.smoothed @ self.whitening
+        lead = system.shards.sum(_score_squares, to_panels(system.push(solution)), self.whitening)
+        parts = system.layout.split(system.scores(solution))
+        return [lead, *(blocks.outer_sum(part, part) for part in parts)]
+
+    def average_information(self, effects: Effects, directions: list[Array]) -> Array:
+        """f'Pf for the variates f = Z E s, where E runs over each term's ``directions`` and
+        P = V^-1 - V^-1 X (X'V^-1 X)^-1 X'V^-1."""
+        system, layout, own = self.system, self.system.layout, len(directions[0])
+        lead, crossed, panels = effects.shards.sum(_lead_variates, directions[0], system.size)
+        variates = np.zeros((system.size, sum(map(len, directions))))
+        first = own
+        for part, scores, each in zip(
+            layout.split(variates), layout.split(effects.block_scores), directions[1:], strict=True
+        ):
+            part[:, :, first : first + len(each)] = _variates(scores, each)
+            first += len(each)
+        # For block terms Z'V^-1 Z = L'^-1 (I - S^-1) L^-1, which needs no pass over the rows.
+        rhs = system.whiten(variates)
+        rhs[:, :own] = -system.pull(from_panels(panels, own))
+        products = rhs.T @ rhs
+        products[:own], products[:, :own] = 0.0, 0.0
+        products[:own, :own] = lead
+        solved = self.factor.solve(rhs, max(self.tol, 1e-3), "variates", np.diag(products))
+        fixed = self.smoothed.T @ rhs
+        fixed[:, :own] += crossed[: self.p + 1]
+        fixed = self.whitening.T @ fixed
+        return symmetric(products - solved.inner(rhs) - fixed.T @ fixed)

@@ -1,0 +1,132 @@
+"""The mixed model equations with the largest term eliminated.
+
+With V = W^-1 + Z G Z', the lead A has M = (Z_A'WZ_A + G_A^-1)^-1, one small block a level.
+Eliminating it replaces W by H = W - W Z_A M Z_A'W, and leaves for the other terms, B,
+
+    S v = L'Z_B'H y,    S = I + L'Z_B'H Z_B L,    G_B = L L',    effects = L v.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from crossmix.design.rows import Layout
+from crossmix.runtime.arrays import Array, matrix_root, symmetric
+from crossmix.shards import blocks, kernels
+from crossmix.shards.shard import Shard, from_panels, slot_ranges, to_panels
+from crossmix.shards.sums import Problem
+
+# A block term's variance counts as at least this share of a typical level's sampling
+# variance. L is then invertible, which gives the gradient at a variance of zero.
+_FLOOR = 1e-9
+
+
+def _eliminate(shard: Shard, root: Array, size: int) -> tuple[Shard, Any]:
+    shrinkage, logdet = blocks.shrinkage(shard.lead_gram, root)
+    shard = replace(shard, shrinkage=shrinkage)
+    explained = blocks.flat(shard.lead_sums).T @ blocks.flat(blocks.times(shrinkage, shard.lead_sums))
+    trace = blocks.times(retention(shard), shard.lead_gram).sum(axis=0)
+    return shard, (logdet, trace, explained, shard.sweep(None, size, shard.lead_sums))
+
+
+def retention(shard: Shard) -> Array:
+    return blocks.retention(shard.lead_gram, shard.shrinkage)
+
+
+def _absorbed_diagonal(shard: Shard, layout: Layout) -> Array:
+    out = np.zeros((layout.block_size, layout.block_width))
+    cells = np.zeros((layout.block_size, shard.width))
+    arguments = shard.kernel_arguments()
+    kernels.absorbed_diagonal(*arguments, shard.shrinkage, slot_ranges(layout), cells, out)
+    return out
+
+
+def spread(shard: Shard, effects: Array, size: int) -> Array:
+    """Z_B'W Z_A effects, as panels. The effects' columns are padded."""
+    identity = np.tile(np.eye(shard.width), (shard.levels, 1, 1))
+    return replace(shard, shrinkage=identity).sweep(None, size, effects)
+
+
+class System:
+    """A problem at given covariances, which are relative to the scale.
+
+    Attributes
+    ----------
+    shards : the problem's, with the lead's shrinkage M.
+    roots : L for each block term.
+    lead_logdet : log det(I + G_A Z_A'WZ_A).
+    lead_trace : the sum of the diagonal blocks of Z_A'H Z_A.
+    gram : D'HD for D = [X y].
+    rhs : L'Z_B'H D.
+    """
+
+    def __init__(self, problem: Problem, covariances: list[Array]) -> None:
+        self.problem, self.layout, self.covariances = problem, problem.layout, covariances
+        self.size = self.layout.block_size
+        self.roots = [
+            matrix_root(covariance, _FLOOR * grams.shape[0] * grams.shape[1] / _trace(grams))
+            for covariance, grams in zip(covariances[1:], problem.block_grams, strict=True)
+        ]
+        # The roots' columns are orthogonal, and dividing by their lengths loses nothing.
+        self.inverse_roots = [(root / (root**2).sum(axis=0)).T for root in self.roots]
+        self.shards, totals = problem.shards.derive(
+            _eliminate, matrix_root(covariances[0]), self.size
+        )
+        self.lead_logdet, self.lead_trace, explained, absorbed = totals
+        columns = problem.p + 1
+        self.gram = symmetric(problem.gram - explained[:columns, :columns])
+        self.rhs = self.pull(problem.block_sums - from_panels(absorbed, columns))
+
+    def by_term(self, matrices: list[Array], block: Array) -> Array:
+        """Multiply every level by its term's matrix, or by its own if each has one."""
+        parts = [
+            blocks.flat((blocks.each_times if matrix.ndim == 2 else blocks.times)(matrix, part))
+            for matrix, part in zip(matrices, self.layout.split(block), strict=True)
+        ]
+        return parts[0] if len(parts) == 1 else np.concatenate([block[:0], *parts])
+
+    def push(self, block: Array) -> Array:
+        """L block."""
+        return self.by_term(self.roots, block)
+
+    def pull(self, block: Array) -> Array:
+        """L' block."""
+        return self.by_term([root.T for root in self.roots], block)
+
+    def whiten(self, block: Array) -> Array:
+        """L^-1 block."""
+        return self.by_term(self.inverse_roots, block)
+
+    def scores(self, block: Array) -> Array:
+        """L'^-1 block: for a solution v, this is Z_B'V^-1 y."""
+        return self.by_term([root.T for root in self.inverse_roots], block)
+
+    def multiply(self, block: Array) -> Array:
+        """S block: one sweep over the rows."""
+        panels = self.shards.sum(Shard.sweep, to_panels(self.push(block)), self.size)
+        return block + self.pull(from_panels(panels, block.shape[1]))
+
+    @cached_property
+    def diagonal(self) -> list[Array]:
+        """The diagonal blocks of S - I, for each block term."""
+        if not self.size:
+            return []
+        absorbed = self.layout.square_blocks(self.shards.sum(_absorbed_diagonal, self.layout))
+        parts = zip(self.roots, self.problem.block_grams, absorbed, strict=True)
+        return [blocks.congruent(root.T, grams - taken) for root, grams, taken in parts]
+
+    @cached_property
+    def diagonal_inverse(self) -> list[Array]:
+        return [blocks.shifted_inverse(part)[0] for part in self.diagonal]
+
+    @cached_property
+    def uncoupled_shrinkage(self) -> list[Array]:
+        """M for each block term, as if it were the model's only term."""
+        parts = zip(self.problem.block_grams, self.roots, strict=True)
+        return [blocks.shrinkage(grams, root)[0] for grams, root in parts]
+
+
+def _trace(grams: Array) -> float:
+    return max(float(np.einsum("iaa->", grams)), 1e-100)
