@@ -14,6 +14,9 @@ from crossmix.runtime.threads import ordered_map
 
 PerRow = Callable[[pd.DataFrame], Any]  # Gives a Series or a frame with its argument's index.
 
+# Before pandas 3, editing a frame in place would change the rows of a model made from it.
+_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
 
 class Source(ABC):
     dtypes: pd.Series
@@ -73,7 +76,7 @@ class FrameSource(Source):
             name: self._aligned(name, extra[name]) if name in extra else self.frame[name]
             for name in columns
         }
-        return FrameSource(pd.DataFrame(chosen, index=self.frame.index, copy=False))
+        return FrameSource(pd.DataFrame(chosen, index=self.frame.index, copy=not _COPY_ON_WRITE))
 
     def _aligned(self, name: str, values: Any) -> pd.Series:
         index, name = self.frame.index, name.strip("()")

@@ -27,6 +27,7 @@ class Shard:
     rows: Rows
     weights: Array = _nothing()  # (rows,) of the least squares problem; empty for ones
     response: Array = _nothing()  # (rows,) likewise
+    predictor: Array = _nothing()  # (rows,) where a generalized model was last linearised
     lead_gram: Array = _nothing()  # (levels, width, width) Z'WZ
     lead_sums: Array = _nothing()  # (levels, width, padded columns) Z'W[X y]
     shrinkage: Array = _nothing()  # (levels, width, width)

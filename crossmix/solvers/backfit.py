@@ -130,6 +130,9 @@ class BackfitFactor:
         solver.stalled |= not done
         return solved
 
+    def polish(self, solved: Solved) -> Array:
+        return solved.solution + self.system.by_term(self.system.diagonal_inverse, solved.residual)
+
     def traces(self, tol: float) -> Traces:
         return self.solver.probes.traces(self, tol)
 

@@ -175,6 +175,9 @@ class DirectFactor:
             cliques.substitute(self.pattern.arrays, self.values, solution, False)
         return Solved(solution, np.zeros_like(solution))
 
+    def polish(self, solved: Solved) -> Array:
+        return solved.solution
+
     @cached_property
     def inverse(self) -> Inverse:
         values = self.values.copy()

@@ -40,6 +40,10 @@ class Factor(Protocol):
         A solve may start from the last one for the same purpose.
         """
 
+    def polish(self, solved: Solved) -> Array:
+        """The solution, accurate even in a term whose variance is too small for the tolerance
+        to notice it."""
+
     def traces(self, tol: float) -> Traces: ...
 
     def logdet(self) -> tuple[float, float]:

@@ -69,7 +69,7 @@ class Solution:
         self.system = system = System(problem, covariances)
         self.factor, self.tol, self.p = solver.factorize(system), tol, problem.p
         solved = self.factor.solve(system.rhs, tol, "columns", np.diag(system.gram))
-        self.smoothed = solved.solution
+        self.smoothed = self.factor.polish(solved)
         self.gram = symmetric(system.gram - solved.inner(system.rhs))
         try:
             lower = np.linalg.cholesky(self.gram[:-1, :-1])

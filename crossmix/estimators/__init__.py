@@ -1,0 +1,1 @@
+"""The estimators: loops around a solver. Arrays in, a frozen dataclass out."""

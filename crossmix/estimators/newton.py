@@ -1,0 +1,111 @@
+"""Minimising a deviance over the variances, from its gradient and its average information."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from crossmix.estimators.boundary import constrained_step
+from crossmix.estimators.task import Step, Task
+from crossmix.estimators.variances import Space
+from crossmix.runtime.arrays import Array, positive_inverse
+from crossmix.runtime.progress import announce
+
+_HALVINGS = 12
+_SAME_INFORMATION = 0.01  # A relative step below this leaves the information as it was,
+_QUADRATIC = 0.2  # one below this measures the curvature,
+_SAFE = 1e-3  # and one below this needs no check.
+
+
+@dataclass(frozen=True)
+class Point:
+    """The deviance's derivatives in theta, which unconstrained parameters may follow."""
+
+    theta: Array
+    gradients: Array  # (replicates, parameters): independent estimates, or one exact
+    information: Callable[[], Array]  # Approximates the Hessian.
+    deviance: float | None  # None where it would cost too much.
+
+    @property
+    def gradient(self) -> Array:
+        return self.gradients.mean(axis=0)
+
+
+@dataclass(frozen=True)
+class Minimum:
+    theta: Array
+    information: Array
+    history: list[Step]
+    failure: str | None
+
+
+def out_of_steps(task: Task, change: float) -> str:
+    return (
+        f"the estimates still changed by {change:.1e} after maxiter={task.maxiter} iterations. "
+        "Raise maxiter, or simplify the random terms"
+    )
+
+
+def step_units(space: Space, theta: Array, information: Array) -> Array:
+    count = len(space)
+    own = space.units(theta[:count], information[:count, :count])
+    return np.concatenate([own, 10 / np.sqrt(np.diag(information)[count:])])
+
+
+def too_noisy(gradients: Array, information: Array, units: Array) -> bool:
+    """Whether the probes' error in some variance is over 2% of its standard error, or over
+    both 0.1% of its value and 0.5% of its standard error."""
+    if len(gradients) == 1:
+        return False
+    inverse = positive_inverse(information)
+    noise = (gradients @ inverse).std(axis=0, ddof=1) / np.sqrt(len(gradients))
+    errors = np.sqrt(2 * np.diag(inverse))
+    return bool((noise > np.minimum(0.02 * errors, np.maximum(1e-3 * units, 5e-3 * errors))).any())
+
+
+def with_secants(information: Array, secants: list[tuple[Array, Array]]) -> Array:
+    """BFGS updates. With few levels the average information is only roughly the Hessian."""
+    for step, change in secants[-len(information) - 1 :]:
+        product = information @ step
+        expected, found = step @ product, step @ change
+        if 0.02 * expected < found < 50 * expected:
+            information = information + np.outer(change, change / found)
+            information -= np.outer(product, product / expected)
+    return information
+
+
+def minimize(
+    evaluate: Callable[[Array], Point], space: Space, start: Array, task: Task
+) -> Minimum:
+    point, change = evaluate(start), np.inf
+    history: list[Step] = []
+    secants: list[tuple[Array, Array]] = []
+    for iteration in range(1, task.maxiter + 1):
+        if change > _SAME_INFORMATION:
+            information = point.information()
+        units = step_units(space, point.theta, information)
+        hessian = with_secants(information, secants)
+        step = constrained_step(space, point.theta, point.gradient, hessian)
+        change = float(np.abs(step / units).max())
+        history.append(Step(space.entries_at(point.theta[: len(space)]), change, task.solver.sweeps))
+        announce(f"iteration {iteration}, change {change:.0e}")
+        if change < _QUADRATIC and too_noisy(point.gradients, information, units):
+            if task.solver.refine():
+                point, secants = evaluate(point.theta + step), []
+                continue
+        if change <= task.tol:
+            return Minimum(point.theta + step, information, history, None)
+        for _ in range(_HALVINGS):
+            trial = evaluate(point.theta + step)
+            if np.abs(step / units).max() < _SAFE or _improves(point, trial):
+                break
+            step = step / 2
+        secants.append((trial.theta - point.theta, trial.gradient - point.gradient))
+        point, secants = trial, secants if np.abs(step / units).max() < _QUADRATIC else []
+    return Minimum(point.theta, information, history, out_of_steps(task, change))
+
+
+def _improves(before: Point, after: Point) -> bool:
+    if before.deviance is None or after.deviance is None:  # Then by the trapezoid rule.
+        return bool((before.gradient + after.gradient) @ (after.theta - before.theta) <= 0)
+    return after.deviance <= before.deviance + 1e-12 * abs(before.deviance)

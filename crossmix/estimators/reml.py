@@ -1,0 +1,85 @@
+"""REML and maximum likelihood for the linear model, with either solver."""
+
+import numpy as np
+
+from crossmix.estimators.moments import starting_values
+from crossmix.estimators.newton import Minimum, Point, minimize
+from crossmix.estimators.scoring import Score, uncertainty
+from crossmix.estimators.task import FINAL_TOL, ITERATION_TOL, Estimate, Task
+from crossmix.estimators.variances import Space
+from crossmix.exceptions import DataError
+from crossmix.runtime.arrays import Array
+from crossmix.solvers.interface import Traces
+from crossmix.solvers.solution import Solution
+
+_PROBE_LOOSENESS = 100  # A trace's error is the square of its solve's.
+
+
+class Likelihood:
+    """The deviance as a function of the free variances."""
+
+    def __init__(self, task: Task, restricted: bool) -> None:
+        self.task, self.restricted = task, restricted
+        self.space = Space(task.sample.layout, task.held)
+        self.count = task.sample.layout.nobs - restricted * task.sample.p
+        self.tol = min(ITERATION_TOL, task.tol / 10)
+
+    def solve(self, theta: Array, tol: float) -> Solution:
+        covariances, scale = self.space.unpack(theta)
+        problem = self.task.sample.linear
+        solution = Solution(problem, [each / scale for each in covariances], self.task.solver, tol)
+        if self.space.held_scale is None and solution.rss <= 1e-13 * problem.gram[-1, -1]:
+            raise DataError(
+                "The random effects fit the response exactly, so the residual variance is zero. "
+                "Check whether the response is constant within groups, or rows are duplicated."
+            )
+        return solution
+
+    def profiled(self, theta: Array, solution: Solution) -> Array:
+        """Scaling all variances together changes no solve, so its best value is free."""
+        return theta * (solution.rss / self.count / theta[-1]) if self.space.all_free else theta
+
+    def deviance_less_logdet(self, solution: Solution, scale: float) -> float:
+        sample = self.task.sample
+        value = self.count * np.log(2 * np.pi * scale) + solution.rss / scale - sample.log_weights
+        return float(value + self.restricted * (solution.logdet_information + sample.basis.logdet))
+
+    def point(self, theta: Array, solution: Solution) -> Point:
+        scale, traces = self.space.unpack(theta)[1], solution.factor.traces(_PROBE_LOOSENESS * self.tol)
+        if self.restricted:
+            parts = zip(traces.replicates, solution.fixed_traces(), strict=True)
+            traces = Traces([whole - fixed for whole, fixed in parts])
+        score = Score(self.space, solution, solution.effects, traces, scale, self.count)
+        deviance = None
+        if self.task.solver.exact:
+            deviance = self.deviance_less_logdet(solution, scale) + solution.logdet()[0]
+        return Point(theta, score.gradients, score.information, deviance)
+
+    def __call__(self, theta: Array) -> Point:
+        solution = self.solve(theta, self.tol)
+        return self.point(self.profiled(theta, solution), solution)
+
+
+def fit_likelihood(task: Task, restricted: bool) -> Estimate:
+    sample, likelihood = task.sample, Likelihood(task, restricted)
+    space, found = likelihood.space, Minimum(np.zeros(0), np.zeros((0, 0)), [], None)
+    if len(space):
+        start = space.start(*starting_values(sample.linear, sample.structure))
+        found = minimize(likelihood, space, start, task)
+    solution = likelihood.solve(found.theta, FINAL_TOL)
+    covariances, scale = space.unpack(likelihood.profiled(found.theta, solution))
+    entry_covariance, unidentified = uncertainty(space, found.information)
+    return Estimate(
+        "reml" if restricted else "ml",
+        sample.shift + solution.coefficients,
+        scale * solution.covariance,
+        covariances,
+        scale,
+        solution,
+        solution.effects,
+        entry_covariance,
+        likelihood.deviance_less_logdet(solution, scale),
+        found.failure,
+        found.history,
+        unidentified=unidentified,
+    )

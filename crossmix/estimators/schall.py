@@ -1,0 +1,58 @@
+"""Schall's algorithm, as modified by Ghosh, Hastie and Owen.
+
+Its fixed point is variance = |u|^2 / (levels - nu) for each term, with nu the trace of the
+term's block of the inverse over its variance. Under backfitting, the block of the inverse gives
+way to the inverse of the block.
+"""
+
+from crossmix.estimators.families import Family
+from crossmix.estimators.fixed_point import iterate
+from crossmix.estimators.irls import PlainFit
+from crossmix.estimators.task import Estimate, Task
+from crossmix.estimators.working import advance_working, start_working
+from crossmix.shards import blocks
+from crossmix.shards.sums import Problem
+from crossmix.solvers.interface import Traces
+from crossmix.solvers.solution import Solution
+
+_LEAST_DISPERSION = 1e-6
+
+
+class Schall:
+    name = "schall"
+
+    def __init__(self, task: Task, family: Family, plain: PlainFit) -> None:
+        self.task, self.family, self.separated = task, family, plain.separation is not None
+        self.working = start_working(task.sample, family, plain.coefficients)
+
+    @property
+    def problem(self) -> Problem:
+        return self.working.problem
+
+    def traces(self, solution: Solution) -> Traces:
+        if self.task.solver.exact:
+            return solution.factor.traces(0.0)
+        system = solution.system
+        parts = zip(system.problem.block_grams, system.uncoupled_shrinkage, strict=True)
+        own = [blocks.times(blocks.retention(*part), part[0]).sum(axis=0) for part in parts]
+        return Traces([trace[None] for trace in (system.lead_trace, *own)])
+
+    def dispersion(self, solution: Solution) -> float:
+        """At the fixed point this is the paper's (17): the penalty makes up the effects' degrees
+        of freedom. Far from it, the working residuals are too wild to use."""
+        if self.separated or self.working.moved > 0.5:
+            return 1.0
+        sample = self.task.sample
+        return max(solution.rss / (sample.layout.nobs - sample.p), _LEAST_DISPERSION)
+
+    def reweigh(self, solution: Solution) -> float:
+        found = solution, solution.coefficients, solution.effects
+        self.working = advance_working(self.task.sample, self.family, self.working, *found)
+        return self.working.moved
+
+    def deviance_less_logdet(self, solution: Solution) -> None:
+        return None
+
+
+def fit_schall(task: Task, family: Family, plain: PlainFit) -> Estimate:
+    return iterate(task, Schall(task, family, plain), plain)
