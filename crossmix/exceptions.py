@@ -52,11 +52,16 @@ class SeparationWarning(ConvergenceWarning):
     """Some predictors fit part of the response perfectly, so no finite estimate exists."""
 
 
-def warn(message: str, category: type[Warning]) -> None:
-    """Warn, pointing at the caller's own line."""
+def first_outside_frame() -> tuple[FrameType | None, int]:
+    """The innermost call from outside the package, and how far up it is."""
     package = os.path.dirname(__file__) + os.sep
     frame: FrameType | None = sys._getframe()
-    level = 1
+    level = 0
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    return frame, level
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn, pointing at the caller's own line."""
+    warnings.warn(message, category, stacklevel=first_outside_frame()[1])

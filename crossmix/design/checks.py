@@ -14,9 +14,7 @@ _LARGEST_NUMBER = 1e100  # Cross-products of anything larger could overflow.
 def check_survey(survey: Survey, family: str, bare_text: set[str]) -> None:
     """``bare_text`` holds the predictors that are a text column with no ``C()`` around it."""
     if survey.length == 0:
-        dropped = survey.incomplete + survey.weightless
-        reason = f"all {dropped:,} have a missing value or no weight" if dropped else "it is empty"
-        raise DataError(f"The data have no rows to fit: {reason}. Check the formula's columns.")
+        raise no_rows(survey.incomplete + survey.weightless)
     for (role, code), seen in survey.variables.items():
         if isinstance(seen, Range):
             _check_numbers(role, code, seen)
@@ -31,6 +29,11 @@ def check_survey(survey: Survey, family: str, bare_text: set[str]) -> None:
                 check_group(code, len(seen.levels), survey.length, family)
             elif role != RESPONSE:
                 _check_fixed_factor(code, seen, code in bare_text)
+
+
+def no_rows(dropped: int) -> DataError:
+    reason = f"all {dropped:,} have a missing value or no weight" if dropped else "it is empty"
+    return DataError(f"The data have no rows to fit: {reason}. Check the columns in use.")
 
 
 def _check_numbers(role: str, code: str, seen: Range) -> None:

@@ -74,8 +74,9 @@ def learn(formula: Formula, family: str, variables: Variables, source: Source) -
         batch, survey = None, source.total(lambda frame: look(frame)[1])
         if survey.whole_column:
             raise FormulaError(
-                f"The value of {survey.whole_column[0]!r} on a row depends on other rows, and these "
-                "data are read in parts. Use center() or standardize(), or store it as a column."
+                f"The value of {survey.whole_column[0]!r} on a row depends on other rows, and "
+                "these data are read in parts. Use center() or standardize(), or store it as a "
+                "column."
             )
     check_survey(survey, family, _bare_text(variables, source))
     seen = survey.variables

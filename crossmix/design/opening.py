@@ -19,12 +19,13 @@ def open_source(data: Any) -> Source:
     package = type(data).__module__
     if isinstance(data, str | os.PathLike):
         path = os.fspath(data)
-        if any(suffix in os.path.basename(path).lower() for suffix in _TEXT_SUFFIXES):
-            if not path.lower().endswith(".parquet") and not os.path.isdir(path):
-                raise DataError(
-                    f"{path!r} is a text file, and a path must be Parquet. Pass "
-                    "pandas.read_csv(path), or dask.dataframe.read_csv(path) if it is too large."
-                )
+        name = os.path.basename(path).lower()
+        is_text = any(suffix in name for suffix in _TEXT_SUFFIXES) and not name.endswith(".parquet")
+        if is_text and not os.path.isdir(path):
+            raise DataError(
+                f"{path!r} is a text file, and a path must be Parquet. Pass "
+                "pandas.read_csv(path), or dask.dataframe.read_csv(path) if it is too large."
+            )
         return _parquet(path)
     if package.startswith("pyarrow._dataset"):
         return _parquet(data)

@@ -62,7 +62,11 @@ def make_response(code: str, family: str, seen: Range | LevelCounts) -> Response
             return Response(code, family, seen.levels)
     elif (seen.low < seen.high).any() and (len(seen.high) == 1 or seen.high.all()):
         return Response(code, family, None)
-    raise DataError(
+    raise constant_response(code)
+
+
+def constant_response(code: str) -> DataError:
+    return DataError(
         f"The response {code!r} is constant on the rows used, so there is nothing to fit. "
         "Check the column and the selection of rows."
     )

@@ -35,7 +35,7 @@ class RawRows:
 
     def __matmul__(self, coefficients: Array) -> Array:
         """The product with a vector or a matrix that has one row for each raw column."""
-        out = self.dense.T @ coefficients[FIRST_DENSE : FIRST_DENSE + len(self.dense)]
+        out = np.dot(self.dense.T, coefficients[FIRST_DENSE : FIRST_DENSE + len(self.dense)])
         out += coefficients[CONSTANT]
         for slot in range(self.index.shape[1]):
             part = coefficients.take(self.index[:, slot], axis=0)

@@ -15,8 +15,7 @@ import numpy as np
 from crossmix.design.rows import Layout
 from crossmix.estimators.families import Binomial, Family
 from crossmix.estimators.fixed_point import iterate, link_scale_start
-from crossmix.estimators.irls import PlainFit
-from crossmix.estimators.task import Estimate, Task, less_offset
+from crossmix.estimators.task import Estimate, PlainFit, Task, less_offset
 from crossmix.estimators.tilted import LEAST_VARIANCE, binary_sites, general_sites
 from crossmix.estimators.working import (
     Predictor,
@@ -80,7 +79,9 @@ class _Sites:
             if single:
                 found = binary_sites(self.family, y, mean, variance)
             else:
-                found = general_sites(self.family, y, prior_weights(rows)[part], mean, variance, eta[part])
+                found = general_sites(
+                    self.family, y, prior_weights(rows)[part], mean, variance, eta[part]
+                )
             weights[part], response[part], log_mass = found
             if with_evidence:
                 site_mass = np.log1p(w * variance) + w * (z - mean) ** 2 / (1 + w * variance)
@@ -119,7 +120,9 @@ class Propagation:
             cavity = partial(_exact_cavity, factor.inverse.row_variances)
         else:
             cavity = partial(_uncoupled_cavity, sample.layout, solution.system.uncoupled_shrinkage)
-        return _Sites(self.family, Predictor.of(sample, solution.coefficients, solution.effects), cavity)
+        return _Sites(
+            self.family, Predictor.of(sample, solution.coefficients, solution.effects), cavity
+        )
 
     def traces(self, solution: Solution) -> Traces:
         return solution.factor.traces(min(_PROBE_TOL, 100 * solution.tol))

@@ -76,7 +76,9 @@ class Family(ABC):
     def averaged(self, eta: Array, variance: Array) -> tuple[Array, Array, Array]:
         """Over a normal added to eta: the means of the mean, of its slope and of its square."""
         spread, totals = np.sqrt(variance), np.zeros((3, len(eta)))
-        for node, weight in zip(*normal_nodes(node_count(3 * variance.max(initial=0) + 1)), strict=True):
+        for node, weight in zip(
+            *normal_nodes(node_count(3 * variance.max(initial=0) + 1)), strict=True
+        ):
             point = eta + node * spread
             mean = self.mean(point)
             totals += weight * np.array([mean, self.mean_slope(point), mean * mean])

@@ -10,11 +10,10 @@ from typing import Protocol
 import numpy as np
 
 from crossmix.estimators.boundary import constrained_step
-from crossmix.estimators.irls import PlainFit
 from crossmix.estimators.moments import starting_values
 from crossmix.estimators.newton import out_of_steps, too_noisy
 from crossmix.estimators.scoring import Score, uncertainty
-from crossmix.estimators.task import FINAL_TOL, ITERATION_TOL, Estimate, Held, Step, Task
+from crossmix.estimators.task import FINAL_TOL, ITERATION_TOL, Estimate, Held, PlainFit, Step, Task
 from crossmix.estimators.variances import Space
 from crossmix.runtime.arrays import Array
 from crossmix.runtime.progress import announce
@@ -65,7 +64,10 @@ def runaway(space: Space, covariances: list[Array]) -> str | None:
 def iterate(task: Task, method: Method, plain: PlainFit) -> Estimate:
     sample, solver = task.sample, task.solver
     space = Space(sample.layout, Held(task.held.covariances, 1.0))
-    theta, scale = space.start(link_scale_start(method.problem, sample.structure), 1.0), task.held.scale or 1.0
+    theta, scale = (
+        space.start(link_scale_start(method.problem, sample.structure), 1.0),
+        task.held.scale or 1.0,
+    )
     maxiter = task.maxiter if plain.separation is None else min(task.maxiter, STEPS_WHEN_SEPARATED)
     coefficients, change, moved, failure = plain.coefficients, np.inf, np.inf, None
     history: list[Step] = []
@@ -81,7 +83,9 @@ def iterate(task: Task, method: Method, plain: PlainFit) -> Estimate:
                 information = score.information()
             units = space.units(theta, information)
             step = constrained_step(space, theta, score.gradients.mean(axis=0), information)
-            refined = change < 0.1 and too_noisy(score.gradients, information, units) and solver.refine()
+            refined = (
+                change < 0.1 and too_noisy(score.gradients, information, units) and solver.refine()
+            )
         new_scale = task.held.scale or method.dispersion(solution)
         shift = solution.coefficients - coefficients
         errors = np.sqrt(abs(shift @ solution.gram[:-1, :-1] @ shift) / scale)
@@ -111,6 +115,6 @@ def iterate(task: Task, method: Method, plain: PlainFit) -> Estimate:
         method.deviance_less_logdet(solution),
         failure,
         history,
-        plain.separation,
+        plain,
         unidentified,
     )

@@ -1,14 +1,13 @@
 """The generalized linear model with no random effects: a start, a contrast, and the test for
 separation."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from crossmix.design.rows import RESPONSE_COLUMN
 from crossmix.estimators.families import Family
-from crossmix.estimators.task import Sample
+from crossmix.estimators.task import PlainFit, Sample
 from crossmix.estimators.working import fixed_part, linearise
 from crossmix.runtime.arrays import Array, positive_inverse
 from crossmix.runtime.progress import announce
@@ -18,13 +17,6 @@ from crossmix.shards.sums import raw_gram
 _MAX_STEPS = 100
 _SETTLED = 1e-3  # In any row's linear predictor. The step after it leaves about its square.
 _AGAINST = 1e-6  # A separating step moves no row the wrong way by more than this share.
-
-
-@dataclass(frozen=True)
-class PlainFit:
-    coefficients: Array  # (p,)
-    covariance: Array  # (p, p)
-    separation: Array | None  # (p,) a direction along which the likelihood rises for ever
 
 
 def _look(shard: Shard, family: Family, width: int, raw: Array | None, step: Array | None) -> Any:

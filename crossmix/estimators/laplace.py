@@ -15,10 +15,9 @@ from scipy.linalg import block_diag
 from crossmix.estimators.boundary import Chart
 from crossmix.estimators.families import Family
 from crossmix.estimators.fixed_point import STEPS_WHEN_SEPARATED, link_scale_start, runaway
-from crossmix.estimators.irls import PlainFit
 from crossmix.estimators.newton import Minimum, Point, minimize
 from crossmix.estimators.scoring import Score, uncertainty
-from crossmix.estimators.task import Estimate, Held, Task
+from crossmix.estimators.task import Estimate, Held, PlainFit, Task
 from crossmix.estimators.variances import Space
 from crossmix.estimators.working import (
     LEAST_WEIGHT,
@@ -44,7 +43,9 @@ def _expected(family: Family, shard: Shard) -> tuple[Shard, float]:
     return linearise(family, shard, shard.predictor, observed=False)
 
 
-def _adjoint(family: Family, variances: Callable[[Shard], Array], shard: Shard) -> tuple[Shard, int]:
+def _adjoint(
+    family: Family, variances: Callable[[Shard], Array], shard: Shard
+) -> tuple[Shard, int]:
     prior, eta = prior_weights(shard.rows), shard.predictor
     weights = prior * np.maximum(family.derivatives(shard.rows.y, eta)[1], LEAST_WEIGHT)
     response = variances(shard) * prior * family.information_slope(eta) / weights
@@ -74,9 +75,13 @@ class Laplace:
 
     def start(self) -> Array:
         """The joint mode of beta and the effects, at rough variances."""
-        theta = self.space.start(link_scale_start(self.working.problem, self.task.sample.structure), 1.0)
+        theta = self.space.start(
+            link_scale_start(self.working.problem, self.task.sample.structure), 1.0
+        )
         for _ in range(_WARM_STEPS):
-            solution = Solution(self.working.problem, self.space.unpack(theta)[0], self.task.solver, 0)
+            solution = Solution(
+                self.working.problem, self.space.unpack(theta)[0], self.task.solver, 0
+            )
             self._advance(solution, solution.coefficients, solution.effects, True)
         return np.concatenate([theta, solution.coefficients])
 
@@ -142,7 +147,9 @@ def fit_laplace(task: Task, family: Family, plain: PlainFit, with_hessian: bool 
         task = replace(task, maxiter=min(task.maxiter, STEPS_WHEN_SEPARATED))
     laplace = Laplace(task, family, plain)
     space, start, count = laplace.space, laplace.start(), len(laplace.space)
-    found = minimize(laplace, space, start, task) if len(start) else Minimum(start, np.eye(0), [], None)
+    found = (
+        minimize(laplace, space, start, task) if len(start) else Minimum(start, np.eye(0), [], None)
+    )
     solution, effects, penalized = laplace.mode(found.theta)
     covariances, covariance = solution.system.covariances, solution.covariance
     failure = runaway(space, covariances) or found.failure
@@ -167,6 +174,6 @@ def fit_laplace(task: Task, family: Family, plain: PlainFit, with_hessian: bool 
         penalized + deviance_constant(task.sample.shards, family),
         failure,
         found.history,
-        plain.separation,
+        plain,
         unidentified,
     )

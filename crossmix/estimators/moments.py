@@ -9,7 +9,7 @@ n the sums of the weights, W their total and q_k the levels,
 
 import numpy as np
 
-from crossmix.estimators.task import FINAL_TOL, Estimate, Sample, Step, Task
+from crossmix.estimators.task import FINAL_TOL, Estimate, Step, Task
 from crossmix.estimators.variances import Entries
 from crossmix.exceptions import DataError
 from crossmix.runtime.arrays import Array
@@ -46,7 +46,9 @@ def moment_equations(
     between, squared_sizes = totals[used].T
     squares = combination @ problem.gram @ combination
     matrix = np.empty((len(used) + 1,) * 2)
-    matrix[:-1, :-1] = weight * (1 - structure.overlap / structure.overlap[0, 0])[np.ix_(used, used)]
+    matrix[:-1, :-1] = (
+        weight * (1 - structure.overlap / structure.overlap[0, 0])[np.ix_(used, used)]
+    )
     matrix[:-1, -1] = [layout.nobs - layout.terms[k].levels for k in used]
     matrix[-1] = [*(weight - squared_sizes / weight), layout.nobs - 1]
     return matrix, squares - np.append(between, (problem.totals @ combination) ** 2 / weight)
@@ -92,7 +94,7 @@ def _solve(task: Task, coefficients: Array) -> Array:
 
 def fit_moments(task: Task, repeats: int) -> Estimate:
     """OLS, moments on its residuals, then GLS. Each repeat takes the GLS residuals."""
-    sample: Sample = task.sample
+    sample = task.sample
     coefficients, history = least_squares(sample.linear), []
     for _ in range(1 + repeats):
         entries = _solve(task, coefficients)

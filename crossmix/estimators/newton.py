@@ -74,9 +74,7 @@ def with_secants(information: Array, secants: list[tuple[Array, Array]]) -> Arra
     return information
 
 
-def minimize(
-    evaluate: Callable[[Array], Point], space: Space, start: Array, task: Task
-) -> Minimum:
+def minimize(evaluate: Callable[[Array], Point], space: Space, start: Array, task: Task) -> Minimum:
     point, change = evaluate(start), np.inf
     history: list[Step] = []
     secants: list[tuple[Array, Array]] = []
@@ -87,12 +85,14 @@ def minimize(
         hessian = with_secants(information, secants)
         step = constrained_step(space, point.theta, point.gradient, hessian)
         change = float(np.abs(step / units).max())
-        history.append(Step(space.entries_at(point.theta[: len(space)]), change, task.solver.sweeps))
+        history.append(
+            Step(space.entries_at(point.theta[: len(space)]), change, task.solver.sweeps)
+        )
         announce(f"iteration {iteration}, change {change:.0e}")
-        if change < _QUADRATIC and too_noisy(point.gradients, information, units):
-            if task.solver.refine():
-                point, secants = evaluate(point.theta + step), []
-                continue
+        is_noisy = change < _QUADRATIC and too_noisy(point.gradients, information, units)
+        if is_noisy and task.solver.refine():
+            point, secants = evaluate(point.theta + step), []
+            continue
         if change <= task.tol:
             return Minimum(point.theta + step, information, history, None)
         for _ in range(_HALVINGS):

@@ -45,7 +45,10 @@ class Likelihood:
         return float(value + self.restricted * (solution.logdet_information + sample.basis.logdet))
 
     def point(self, theta: Array, solution: Solution) -> Point:
-        scale, traces = self.space.unpack(theta)[1], solution.factor.traces(_PROBE_LOOSENESS * self.tol)
+        scale, traces = (
+            self.space.unpack(theta)[1],
+            solution.factor.traces(_PROBE_LOOSENESS * self.tol),
+        )
         if self.restricted:
             parts = zip(traces.replicates, solution.fixed_traces(), strict=True)
             traces = Traces([whole - fixed for whole, fixed in parts])

@@ -7,8 +7,7 @@ way to the inverse of the block.
 
 from crossmix.estimators.families import Family
 from crossmix.estimators.fixed_point import iterate
-from crossmix.estimators.irls import PlainFit
-from crossmix.estimators.task import Estimate, Task
+from crossmix.estimators.task import Estimate, PlainFit, Task
 from crossmix.estimators.working import advance_working, start_working
 from crossmix.shards import blocks
 from crossmix.shards.sums import Problem

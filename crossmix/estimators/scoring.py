@@ -51,10 +51,18 @@ class Score:
         average[-1] = average[:, -1] = self._found
         average = self._to_scale.T @ average @ self._to_scale
         expected, found = self._expected.mean(axis=0) @ self._to_scale, self._found @ self._to_scale
-        ratios = np.abs(expected) / np.maximum(np.abs(found), np.abs(expected) / _LARGEST_RATIO + 1e-300)
+        ratios = np.abs(expected) / np.maximum(
+            np.abs(found), np.abs(expected) / _LARGEST_RATIO + 1e-300
+        )
         ratios = np.maximum(ratios, 1 / _LARGEST_RATIO)
-        own = {(k, a): ratio for (k, a, b), ratio in zip(entries.places, ratios, strict=False) if a == b}
-        factors = np.sqrt([*(np.sqrt(own[k, a] * own[k, b]) for k, a, b in entries.places), ratios[-1]])
+        own = {
+            (k, a): ratio
+            for (k, a, b), ratio in zip(entries.places, ratios, strict=False)
+            if a == b
+        }
+        factors = np.sqrt(
+            [*(np.sqrt(own[k, a] * own[k, b]) for k, a, b in entries.places), ratios[-1]]
+        )
         information = average * factors * factors[:, None]
         np.fill_diagonal(information, np.maximum(np.diag(information), self._least_information()))
         return self._space.jacobian.T @ information @ self._space.jacobian
@@ -62,7 +70,9 @@ class Score:
     def _least_information(self) -> Array:
         """Half a lower bound on the expected information, for when the scores vanish by chance."""
         entries, bounds = self._space.entries, []
-        for term, trace, each in zip(entries.layout.terms, self._traces.mean, entries.directions, strict=True):
+        for term, trace, each in zip(
+            entries.layout.terms, self._traces.mean, entries.directions, strict=True
+        ):
             products = each @ trace / self._scale
             bounds += list(np.einsum("jab,jba->j", products, products) / term.levels / 2)
         return np.array([*bounds, 0.0])

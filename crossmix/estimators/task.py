@@ -122,6 +122,15 @@ class Step:
 
 
 @dataclass(frozen=True)
+class PlainFit:
+    """The model without its random effects."""
+
+    coefficients: Array  # (p,)
+    covariance: Array  # (p, p) as that model states it
+    separation: Array | None = None  # (p,) a direction along which the likelihood rises for ever
+
+
+@dataclass(frozen=True)
 class Estimate:
     """In the coordinates of the basis and of the layout's terms."""
 
@@ -136,6 +145,10 @@ class Estimate:
     deviance_less_logdet: float | None = None  # Add the solution's log det for -2 llf.
     failure: str | None = None  # Why it did not converge.
     history: list[Step] = field(default_factory=list)
-    separation: Array | None = None  # (p,) a direction along which the fit improves for ever
+    plain: PlainFit | None = None  # For generalized models, which start from it.
     unidentified: bool = False  # Whether the data cannot tell some variances apart.
     residual_of: Array | None = None  # (p,) the shifted coefficients whose residuals gave moments
+
+    @property
+    def separation(self) -> Array | None:
+        return None if self.plain is None else self.plain.separation

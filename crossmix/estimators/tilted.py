@@ -33,7 +33,9 @@ def _logit_sites(mean: Array, variance: Array) -> Sites:
     """The likelihood is flatter than the cavity, so the cavity's own nodes serve."""
     nodes, weights = normal_nodes(node_count(variance.max()))
     spread, powers = np.sqrt(variance), np.array([weights, weights * nodes, weights * nodes**2])
-    odds = np.column_stack([-np.ones(len(nodes)), -nodes]) @ np.array([np.clip(mean, -30, 30), spread])
+    odds = np.column_stack([-np.ones(len(nodes)), -nodes]) @ np.array(
+        [np.clip(mean, -30, 30), spread]
+    )
     if spread.max() * nodes[-1] > 600:
         np.minimum(odds, 600.0, out=odds)
     np.exp(odds, out=odds)

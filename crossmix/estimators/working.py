@@ -91,7 +91,9 @@ class Working:
 
 def start_working(sample: Sample, family: Family, coefficients: Array) -> Working:
     predictor = Predictor.of(sample, coefficients, None)
-    problem, (deviance, _) = sample.sum_up(sample.shards, partial(_move, family, predictor, 1, False))
+    problem, (deviance, _) = sample.sum_up(
+        sample.shards, partial(_move, family, predictor, 1, False)
+    )
     zeros = [np.zeros((term.width, term.width)) for term in sample.layout.terms]
     return Working(problem, deviance, zeros, np.inf)
 
@@ -108,7 +110,10 @@ def advance_working(
     checked: bool = True,
 ) -> Working:
     """Linearise at a solution, halving the step to it while the penalized deviance rises."""
-    covariances, predictor = solution.system.covariances, Predictor.of(sample, coefficients, effects)
+    covariances, predictor = (
+        solution.system.covariances,
+        Predictor.of(sample, coefficients, effects),
+    )
     squares = [each @ part @ each for each, part in zip(covariances, effects.squares, strict=True)]
     precisions = [positive_inverse(each, 1e-13) for each in covariances]
     baseline = before.penalized(precisions)
@@ -120,7 +125,9 @@ def advance_working(
     for share in 0.5 ** np.arange(_HALVINGS):
         reweigh = partial(_move, family, predictor, share, observed)
         problem, (deviance, moved) = sample.sum_up(effects.shards, reweigh)
-        mixed = [old + share * (new - old) for old, new in zip(before.squares, squares, strict=True)]
+        mixed = [
+            old + share * (new - old) for old, new in zip(before.squares, squares, strict=True)
+        ]
         after = Working(problem, deviance, mixed, np.sqrt(moved / before.problem.weight))
         if not checked or after.penalized(precisions) <= baseline + 1e-9 * abs(baseline) + 1e-6:
             break

@@ -4,13 +4,14 @@ import builtins
 import difflib
 import math
 import unicodedata
+from collections import ChainMap
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from crossmix.exceptions import FormulaError
+from crossmix.exceptions import FormulaError, first_outside_frame
 from crossmix.formula.functions import FUNCTIONS, R_SPELLINGS
 from crossmix.formula.scanner import quote
 
@@ -88,3 +89,21 @@ def suggest_column(name: str, columns: Iterable[Any]) -> str:
         return f"The only column is {next(iter(names.values()))!r}: check read_csv's sep."
     shown = ", ".join(map(repr, list(names.values())[:12]))
     return f"The columns are {shown}{', ...' if len(names) > 12 else ''}."
+
+
+def caller_namespace(eval_env: Any) -> Mapping[str, Any]:
+    """The names visible to whoever called into the package, or ``eval_env`` frames further up."""
+    if isinstance(eval_env, Mapping):
+        return eval_env
+    if hasattr(eval_env, "namespace"):  # patsy's EvalEnvironment, whose namespace has only get.
+        return eval_env.namespace
+    if not isinstance(eval_env, int) or eval_env < -1:
+        raise TypeError(f"eval_env must be a number of frames or a dict, not {eval_env!r}.")
+    if eval_env == -1:  # As in statsmodels: none of the caller's names.
+        return {}
+    frame = first_outside_frame()[0]
+    for _ in range(eval_env):
+        frame = frame and frame.f_back
+    if frame is None:
+        raise ValueError(f"eval_env={eval_env} is deeper than the calls go. Pass a smaller number.")
+    return ChainMap(frame.f_locals, frame.f_globals)

@@ -38,8 +38,10 @@ def nested_trades(layout: Layout, structure: Structure) -> list[tuple[int, int, 
         if child.has_intercept and parent.has_intercept:
             lines = np.concatenate([parents, np.arange(parent.levels)])
             columns = np.concatenate(
-                [np.arange(layout.block_size)[layout.spans[k - 1]][:: layout.terms[k].width]
-                 for k in (inner, outer)]
+                [
+                    np.arange(layout.block_size)[layout.spans[k - 1]][:: layout.terms[k].width]
+                    for k in (inner, outer)
+                ]
             )
             signs = np.repeat([-1.0, 1.0], [child.levels, parent.levels])
             shape = parent.levels, layout.block_size

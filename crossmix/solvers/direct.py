@@ -170,7 +170,9 @@ class DirectFactor:
         if sparse:
             cliques.substitute(self.pattern.arrays, self.values, solution, True)
         if self.pattern.tail and rhs.size:
-            solution[sparse:] = lapack.dpotrs(self._tail(self.values), solution[sparse:], lower=1)[0]
+            solution[sparse:] = lapack.dpotrs(self._tail(self.values), solution[sparse:], lower=1)[
+                0
+            ]
         if sparse:
             cliques.substitute(self.pattern.arrays, self.values, solution, False)
         return Solved(solution, np.zeros_like(solution))

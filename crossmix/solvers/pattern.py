@@ -94,4 +94,6 @@ def find_pattern(shards: Shards, layout: Layout, structure: Structure) -> Patter
         seconds, tail = seconds + cost, size - span.stop
     starts, stops = np.concatenate(first), np.concatenate(last)
     offsets = np.concatenate([[0], np.cumsum(stops - starts)]).astype(np.int64)
-    return Pattern(np.concatenate(rows), starts, stops, offsets, tail, seconds + _dense_seconds(tail))
+    return Pattern(
+        np.concatenate(rows), starts, stops, offsets, tail, seconds + _dense_seconds(tail)
+    )

@@ -26,7 +26,11 @@ def shared_directions(factor: Factor) -> Array:
     functionals = [np.zeros((layout.block_size, 0))]
     for term, span in reversed(list(zip(layout.rest, layout.spans, strict=True))):
         whole = span.stop - span.start <= room
-        part = np.eye(span.stop - span.start) if whole else np.tile(np.eye(term.width), (term.levels, 1))
+        part = (
+            np.eye(span.stop - span.start)
+            if whole
+            else np.tile(np.eye(term.width), (term.levels, 1))
+        )
         room -= part.shape[1]
         functionals.append(np.pad(part, ((span.start, layout.block_size - span.stop), (0, 0))))
     rhs = np.hstack(functionals)

@@ -53,7 +53,9 @@ class Probes:
 
     def _columns(self) -> list[slice]:
         sizes = [count * t.width for count, t in zip(self.counts, self.layout.rest, strict=True)]
-        return [slice(stop - size, stop) for size, stop in zip(sizes, np.cumsum(sizes), strict=True)]
+        return [
+            slice(stop - size, stop) for size, stop in zip(sizes, np.cumsum(sizes), strict=True)
+        ]
 
     @property
     def block(self) -> Array:
@@ -65,7 +67,9 @@ class Probes:
                 count, levels = self.counts[term], self.layout.rest[term].levels
                 random = np.random.default_rng([self.seed, term])
                 exact = count == levels
-                signs = np.eye(levels) if exact else random.integers(2, size=(count, levels)).T * 2 - 1
+                signs = (
+                    np.eye(levels) if exact else random.integers(2, size=(count, levels)).T * 2 - 1
+                )
                 self._block[span, own] = np.kron(signs, np.eye(self.layout.rest[term].width))
         return self._block
 
@@ -86,7 +90,9 @@ class Probes:
             forms -= np.einsum("ima,imb->mab", x, solved.residual[:, own].reshape(shape))
             forms = blocks.congruent(system.inverse_roots[term].T, symmetric(forms))
             replicates.append(self._pool(forms, term))
-            lead -= self._pool(products[own].reshape(count, width, *lead.shape[1:]).sum(axis=1), term)
+            lead -= self._pool(
+                products[own].reshape(count, width, *lead.shape[1:]).sum(axis=1), term
+            )
         return Traces([lead, *replicates])
 
     def _pool(self, forms: Array, term: int) -> Array:

@@ -1,0 +1,110 @@
+"""Arrays as a frame and a formula, so that models from arrays share the one way in."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crossmix.design.design import Design
+from crossmix.exceptions import DataError
+from crossmix.formula.parser import Formula, RandomTerm, plain_name
+from crossmix.formula.scanner import quote
+
+_OFFSET = "offset"
+
+
+def _table(what: str, values: Any, prefix: str, names: list[str] | None = None) -> pd.DataFrame:
+    """pandas objects keep their names and index. Unnamed columns are numbered from one."""
+    if isinstance(values, pd.Series) and values.name is None and names is None:
+        values = values.rename(f"{prefix}1")
+    if isinstance(values, pd.DataFrame | pd.Series | Mapping):
+        table = pd.DataFrame(values).rename(columns=str)
+        if names is None or set(names) <= set(table.columns):
+            return table
+    elif isinstance(values, list | tuple) and values and np.ndim(values[0]) and what == "groups":
+        table = pd.DataFrame(dict(enumerate(map(pd.Series, values))))
+        if not all(isinstance(each, pd.Series) for each in values):
+            table = table.reset_index(drop=True)
+        elif names is None and len({each.name for each in values} - {None}) == len(values):
+            return table.set_axis([str(each.name) for each in values], axis=1)
+    elif np.ndim(values) in (1, 2):
+        table = pd.DataFrame(values)
+    else:
+        raise DataError(f"{what} must be an array with one line for each row, or a DataFrame.")
+    is_named = isinstance(values, pd.DataFrame | Mapping) and not all(
+        map(str.isdigit, table.columns)
+    )
+    if names is not None and (is_named or len(names) != table.shape[1]):
+        raise DataError(f"{what} needs the columns {names}, and has {list(table.columns)}.")
+    return table.set_axis(names or [f"{prefix}{k + 1}" for k in range(table.shape[1])], axis=1)
+
+
+def _joined(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    lengths = {what: len(table) for what, table in tables.items()}
+    if len(set(lengths.values())) > 1:
+        raise DataError(f"The arrays differ in length: {lengths}. Give one line for each row.")
+    positions = pd.RangeIndex(max(lengths.values()))
+    indexes = [table.index for table in tables.values() if not table.index.equals(positions)]
+    if any(not index.equals(indexes[0]) for index in indexes):
+        raise DataError("The arrays have different indexes. Align them, or pass .to_numpy().")
+    index = next(iter(indexes), positions)
+    return pd.concat([table.set_axis(index) for table in tables.values()], axis=1)
+
+
+def _numbers(table: pd.DataFrame) -> pd.DataFrame:
+    try:
+        return table.where(table.notna(), np.nan).astype(float)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"exog must be numbers ({error}). For factors, use a formula.") from None
+
+
+def as_model(endog: Any, exog: Any, groups: Any, offset: Any) -> tuple[Formula, pd.DataFrame]:
+    tables = {"endog": _table("endog", endog, "y"), "groups": _table("groups", groups, "group")}
+    if list(tables["endog"].columns) == ["y1"]:
+        tables["endog"].columns = ["y"]
+    fixed = []
+    if exog is not None:
+        tables["exog"] = table = _numbers(_table("exog", exog, "x"))
+        if not isinstance(exog, pd.DataFrame | pd.Series | Mapping):  # statsmodels' names.
+            names = [f"x{k + 1}" for k in range(table.shape[1])]
+            for constant in np.flatnonzero((table.min() == table.max()) & (table.max() != 0))[:1]:
+                table.columns = [*names[:constant], "const", *names[constant:-1]]
+        fixed = list(table.columns)
+    if offset is not None:
+        tables["offset"] = _table("offset", offset, "offset").set_axis([_OFFSET], axis=1)
+    responses, factors = list(tables["endog"].columns), list(tables["groups"].columns)
+    if len(responses) not in (1, 2) or not factors:
+        raise DataError(
+            "endog needs one column (or successes and failures), and groups at least one."
+        )
+    frame = _joined(tables)
+    if (twice := frame.columns.duplicated()).any():
+        raise DataError(
+            f"Two of the arrays' columns are named {frame.columns[twice][0]!r}. Rename one."
+        )
+    response = ", ".join(map(quote, responses))
+    formula = Formula(
+        f"{', '.join(responses)} ~ "
+        f"{' + '.join(['0', *fixed, *(f'(1|{name})' for name in factors)])}",
+        response if len(responses) == 1 else f"cbind({response})",
+        tuple((quote(name),) for name in fixed),
+        tuple(RandomTerm(((),), (quote(name),)) for name in factors),
+        () if offset is None else (quote(_OFFSET),),
+    )
+    return formula, frame
+
+
+def predictor_frame(design: Design, exog: Any, groups: Any) -> pd.DataFrame:
+    """New rows for a model from arrays. A DataFrame may hold the groups too."""
+    names = [plain_name(name) for name in design.fixed.names]
+    if np.ndim(exog) == 1 and len(names) > 1 and not isinstance(exog, Mapping):
+        exog = np.reshape(np.asarray(exog), (1, -1))
+    table = _table("exog", exog, "x", names).copy()
+    table[names] = _numbers(table[names])
+    if groups is None:
+        return table
+    factors = _table("groups", groups, "group", list(design.groups))
+    return _joined(
+        {"exog": table.drop(columns=factors.columns, errors="ignore"), "groups": factors}
+    )

@@ -1,0 +1,108 @@
+"""The joint uncertainty of the coefficients and the predicted effects, in O(levels) numbers.
+
+Errors are loadings on a few shared standard normals, plus a remainder for each level. The
+shared ones are the coefficients' and the solver's ``shared_directions``. On small data those
+leave the block no remainder, and a prediction's variance is exact.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from crossmix.design.rows import Layout
+from crossmix.estimators.task import Sample
+from crossmix.runtime.arrays import Array, matrix_root
+from crossmix.shards import blocks
+from crossmix.shards.shard import Shard, to_panels
+from crossmix.solvers.posterior import lead_response, shared_directions
+from crossmix.solvers.solution import Solution, lead_scores
+
+_LEAD_NUMBERS = 2_000_000  # Beyond this the lead's loadings on beta, each O(p / levels), are cut.
+
+
+@dataclass(frozen=True)
+class Nesting:
+    """A level's error is opposite to its parent's, since the data see their sum."""
+
+    child: int
+    parent: int
+    parents: Array  # (child's levels,)
+    covariances: Array  # (child's levels,) of the two remainders
+
+
+@dataclass(frozen=True)
+class Loadings:
+    fixed: Array  # (raw columns, shared)
+    terms: list[Array]  # (levels, width, up to shared): on the last of the shared normals
+    remainders: list[Array]  # (levels, width, width)
+    nestings: list[Nesting]
+
+
+def _squares(loadings: Array) -> Array:
+    return np.einsum("iak,ibk->iab", loadings, loadings)
+
+
+def _lead(shard: Shard, block: Array, combination: Array, covariance: Array, keep: bool) -> Any:
+    p = combination.shape[1]
+    on_beta = blocks.each_times(
+        covariance, lead_scores(shard, to_panels(block[:, :p]), combination)
+    )
+    on_rest = lead_response(shard, to_panels(block[:, p:]), block.shape[1] - p)
+    if keep:
+        return [np.concatenate([on_beta, on_rest], axis=2)], [-_squares(on_rest)]
+    return [on_rest], [_squares(on_beta) - _squares(on_rest)]
+
+
+def find_loadings(
+    sample: Sample, solution: Solution, covariance: Array, scale: float, levels: list[Array]
+) -> Loadings:
+    """``covariance`` is that of beta, and ``levels`` those of the effects given beta."""
+    system, layout, p = solution.system, sample.layout, sample.p
+    root = matrix_root(covariance)
+    combination = np.vstack([-root, np.zeros((1, p))])
+    shared = np.sqrt(scale) * shared_directions(solution.factor)
+    block = system.push(np.hstack([solution.smoothed @ combination, shared]))
+    keep = layout.lead.levels * layout.lead.width * p <= _LEAD_NUMBERS
+    lead, change = system.shards.sum(_lead, block, combination, system.covariances[0], keep)
+    terms = [np.concatenate(lead), *layout.split(block)]
+    remainders = [levels[0] + np.concatenate(change)]
+    remainders += [
+        own - _squares(each[:, :, p:]) for own, each in zip(levels[1:], terms[1:], strict=True)
+    ]
+    fixed = np.pad(sample.basis.columns @ root, ((0, 0), (0, shared.shape[1])))
+    return Loadings(fixed, terms, remainders, _nestings(sample, solution, remainders))
+
+
+def _lead_parents(shard: Shard, layout: Layout, term: int) -> list[Array]:
+    return [layout.codes(shard.rows, term)[shard.starts[:-1]]]
+
+
+def _lead_reliability(shard: Shard) -> list[Array]:
+    return [(shard.lead_gram * shard.shrinkage)[:, 0, 0]]
+
+
+def _nestings(sample: Sample, solution: Solution, remainders: list[Array]) -> list[Nesting]:
+    """From the coarsest term down: a level gives back a share of its ancestors' summed error."""
+    system, layout, structure = solution.system, sample.layout, sample.structure
+    intercepts = [k for k, term in enumerate(layout.terms) if term.has_intercept]
+    found: dict[tuple[int, int], Nesting] = {}
+    for child in reversed(intercepts):
+        ancestors = [k for k in intercepts if k > child and structure.nested(child, k)]
+        if not ancestors or not layout.terms[child].is_intercept:
+            continue
+        if child:
+            share = 1 - system.diagonal_inverse[child - 1][:, 0, 0]
+            parents = {k: structure.parents[child, k] for k in ancestors}
+        else:
+            share = np.concatenate(system.shards.sum(_lead_reliability))
+            parents = {
+                k: np.concatenate(system.shards.sum(_lead_parents, layout, k)) for k in ancestors
+            }
+        for k in (k for k in ancestors if layout.terms[k].is_intercept):
+            with_sum = remainders[k][parents[k], 0, 0]
+            for other in ancestors:
+                if between := found.get((min(k, other), max(k, other))):
+                    with_sum += between.covariances[parents[between.child]]
+            found[child, k] = Nesting(child, k, parents[k], -share * with_sum)
+    return list(found.values())

@@ -1,0 +1,43 @@
+"""The estimators by name."""
+
+from dataclasses import dataclass, replace
+
+from crossmix.estimators.ep import fit_ep
+from crossmix.estimators.families import Family
+from crossmix.estimators.irls import fit_plain
+from crossmix.estimators.laplace import fit_laplace
+from crossmix.estimators.moments import fit_moments
+from crossmix.estimators.reml import fit_likelihood
+from crossmix.estimators.schall import fit_schall
+from crossmix.estimators.task import Estimate, Task
+
+LINEAR = ("reml", "ml", "moments")
+GENERALIZED = ("ep", "laplace", "schall")
+WITHOUT_LIKELIHOOD = ("moments", "schall")
+
+
+@dataclass(frozen=True)
+class Estimator:
+    method: str
+    family: Family | None = None
+    repeats: int = 0
+
+    def __call__(self, task: Task, with_hessian: bool = True) -> Estimate:
+        estimate = self._run(task, with_hessian)
+        if task.solver.stalled:
+            failure = (
+                "backfitting ran out of sweeps. Use solver='backfit' as it comes, raise "
+                "Backfit(maxiter=...), or use solver='direct'"
+            )
+            return replace(estimate, failure=failure)
+        return estimate
+
+    def _run(self, task: Task, with_hessian: bool) -> Estimate:
+        if self.family is None:
+            if self.method == "moments":
+                return fit_moments(task, self.repeats)
+            return fit_likelihood(task, restricted=self.method == "reml")
+        plain = fit_plain(task.sample, self.family)
+        if self.method == "laplace":
+            return fit_laplace(task, self.family, plain, with_hessian)
+        return (fit_ep if self.method == "ep" else fit_schall)(task, self.family, plain)

@@ -1,0 +1,177 @@
+"""What the linear and the generalized model share: taking data in, and running a fit."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from numbers import Integral, Real
+from typing import Any
+
+from crossmix.design.arrays import as_model
+from crossmix.design.learn import bind, learn
+from crossmix.design.opening import open_source
+from crossmix.design.sources import FrameSource, Source
+from crossmix.estimators.methods import Estimator
+from crossmix.estimators.task import Held, Sample, Task
+from crossmix.formula.parser import Formula, parse, plain_name
+from crossmix.formula.scope import caller_namespace
+from crossmix.models.held import read_held
+from crossmix.models.identification import check_identified
+from crossmix.models.recording import record_fit
+from crossmix.results.base import make_results
+from crossmix.results.live import LiveDetails
+from crossmix.runtime.progress import announce, progress_bar
+from crossmix.runtime.threads import thread_pool
+from crossmix.shards.build import make_shards
+from crossmix.solvers.backfit import Backfit
+
+_SMALL_ROWS = 20_000
+_SMALL_TOL, _LARGE_TOL = 1e-6, 1e-4
+
+
+def one_of(name: str, value: Any, choices: tuple[Any, ...], advice: str = "") -> Any:
+    value = value.lower() if isinstance(value, str) else value
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {choices}, not {value!r}. {advice}".strip())
+    return value
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    if not isinstance(value, Integral) or isinstance(value, bool) or value < least:  # type: ignore[operator]
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of ``fit`` that every method takes."""
+
+    solver: str | Backfit
+    vcomp: Any
+    scale: float | None
+    tol: float | None
+    maxiter: int
+    seed: int
+    threads: int | None
+    progress: bool | str
+
+
+class CrossedModel:
+    def _from_arrays(
+        self,
+        endog: Any,
+        exog: Any,
+        groups: Any,
+        offset: Any,
+        family: str,
+        weights: Any,
+        missing: str,
+    ) -> None:
+        formula, frame = as_model(endog, exog, groups, offset)
+        self._take(formula, FrameSource(frame), {}, family, weights, missing)
+        self._is_from_arrays = True
+
+    def _from_formula(
+        self, formula: str, data: Any, eval_env: Any, family: str, weights: Any, missing: str
+    ) -> None:
+        self._take(
+            parse(formula), open_source(data), caller_namespace(eval_env), family, weights, missing
+        )
+        self._is_from_arrays = False
+
+    def _take(
+        self, formula: Formula, source: Source, caller: Any, family: str, weights: Any, missing: str
+    ) -> None:
+        variables, source = bind(formula, source, caller, weights, missing)
+        with thread_pool(1 if isinstance(source, FrameSource) else None), progress_bar("auto"):
+            announce("reading the data")
+            self._data = learn(formula, family, variables, source)
+
+    @property
+    def formula(self) -> str:
+        """The formula, as written."""
+        return self._data.design.formula
+
+    @property
+    def nobs(self) -> int:
+        """The rows that will be used."""
+        return self._data.design.nobs
+
+    @property
+    def endog_names(self) -> str:
+        """The response's name."""
+        return plain_name(self._data.design.response.code)
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The fixed columns' names, aliased ones included."""
+        names = self._data.design.fixed.names
+        return list(map(plain_name, names)) if self._is_from_arrays else names
+
+    @cached_property
+    def _sample(self) -> Sample:
+        announce("sorting the rows")
+        design = self._data.design
+        return Sample(make_shards(self._data), design.layout, design.fixed)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_sample"}
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self.formula}, on {self.nobs:,} rows>"
+
+    def _task(self, solver: str | Backfit, held: Held, tol: float, maxiter: int, seed: int) -> Task:
+        return Task(self._sample, self._sample.choice.solver(solver, seed), held, tol, maxiter)
+
+    def _clusters(self, cov_type: str, cov_kwds: Any) -> list[str]:
+        groups = list(self._data.design.groups)
+        if one_of("cov_type", cov_type, ("nonrobust", "cluster")) == "nonrobust":
+            if cov_kwds:
+                raise ValueError("cov_kwds needs cov_type='cluster'.")
+            return []
+        chosen = (cov_kwds or {}).get("groups", groups)
+        chosen = [chosen] if isinstance(chosen, str) else list(chosen)
+        if (
+            set(cov_kwds or ()) - {"groups"}
+            or not chosen
+            or not all(isinstance(name, str) and name in groups for name in chosen)
+        ):
+            raise ValueError(
+                f"cov_kwds must be {{'groups': names}}, with names among {groups}. To cluster by "
+                "another column, add it as a random term."
+            )
+        return list(dict.fromkeys(chosen))
+
+    def _fit(
+        self,
+        estimator: Estimator,
+        options: Options,
+        clusters: list[str],
+        satterthwaite: bool = False,
+    ) -> Any:
+        design, solver, tol = self._data.design, options.solver, options.tol
+        if not isinstance(solver, Backfit):
+            solver = one_of(
+                "solver",
+                solver,
+                ("auto", "backfit", "direct"),
+                "It may also be a crossmix.Backfit.",
+            )
+        if tol is None:
+            tol = _SMALL_TOL if design.nobs < _SMALL_ROWS else _LARGE_TOL
+        elif not (isinstance(tol, Real) and 0 < tol < 1):
+            raise ValueError(f"tol must lie between 0 and 1, not {tol!r}.")
+        held = read_held(design, options.vcomp, options.scale)
+        counts = whole_number("maxiter", options.maxiter, 1), whole_number("seed", options.seed, 0)
+        make_task = partial(self._task, solver, held, tol, *counts)
+        with thread_pool(options.threads), progress_bar(options.progress):
+            task = make_task()
+            if estimator.family is None and held.scale is None:
+                task.sample.require_residual()
+            check_identified(design, task.sample, held)
+            estimate = estimator(task)
+            record = record_fit(
+                design, self._is_from_arrays, estimator, task, estimate, clusters, satterthwaite
+            )
+        details = LiveDetails(
+            record, self._data, estimator, make_task, options.threads, (task, estimate)
+        )
+        return make_results(record, details, self, vars(options))

@@ -1,0 +1,180 @@
+"""Binomial and Poisson models with crossed random effects."""
+
+from typing import Any
+
+from crossmix.estimators.families import FAMILIES, Family
+from crossmix.estimators.methods import GENERALIZED, Estimator
+from crossmix.models.base import CrossedModel, Options, one_of
+from crossmix.results.base import CrossedGLMResults
+from crossmix.solvers.backfit import Backfit
+
+
+def _name(thing: Any) -> str:
+    return (
+        thing if isinstance(thing, str) else getattr(thing, "__name__", type(thing).__name__)
+    ).lower()
+
+
+def _read_family(family: Any, link: Any) -> Family:
+    name, links = _name(family), [each for own, each in FAMILIES if own == _name(family)]
+    if not links:
+        advice = "Use crossmix.gls." if name == "gaussian" else "Use 'binomial' or 'poisson'."
+        shown = (
+            family
+            if isinstance(family, str)
+            else getattr(family, "__name__", type(family).__name__)
+        )
+        raise ValueError(f"The family {shown!r} is not supported. {advice}")
+    if link is None:
+        link = links[0] if isinstance(family, str | type) else family.link
+    if _name(link) not in links:
+        shown = link if isinstance(link, str) else type(link).__name__
+        raise ValueError(
+            f"The link {shown!r} is not supported for the {name} family. Use one of {links}."
+        )
+    return FAMILIES[name, _name(link)]
+
+
+class CrossedGLM(CrossedModel):
+    """A binomial or Poisson model with crossed random intercepts, from arrays.
+
+    The arguments are those of ``CrossedGLS`` and ``glm``. A binomial ``endog`` may have two
+    columns: successes and failures.
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        groups: Any,
+        *,
+        family: Any = "binomial",
+        link: Any = None,
+        weights: Any = None,
+        offset: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        self._family = _read_family(family, link)
+        self._from_arrays(endog, exog, groups, offset, self._family.name, weights, missing)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        family: Any = "binomial",
+        link: Any = None,
+        weights: Any = None,
+        missing: str = "drop",
+        eval_env: Any = 0,
+    ) -> "CrossedGLM":
+        """The same as ``glm``."""
+        model = cls.__new__(cls)
+        model._family = _read_family(family, link)
+        model._from_formula(formula, data, eval_env, model._family.name, weights, missing)
+        return model
+
+    def fit(
+        self,
+        method: str = "auto",
+        *,
+        solver: str | Backfit = "auto",
+        vcomp: Any = None,
+        scale: float | None = None,
+        tol: float | None = None,
+        maxiter: int = 200,
+        seed: int = 0,
+        threads: int | None = None,
+        progress: bool | str = "auto",
+        cov_type: str = "nonrobust",
+        cov_kwds: dict[str, Any] | None = None,
+    ) -> CrossedGLMResults:
+        """Estimate the coefficients and the variances.
+
+        Parameters
+        ----------
+        method : {"auto", "ep", "laplace", "schall"}
+            Expectation propagation, glmer's Laplace approximation, or Schall's algorithm.
+            ``"auto"`` is the most accurate that is affordable, which today is EP.
+        solver : {"auto", "backfit", "direct"} or Backfit
+            Laplace needs the direct solver. For Schall, ``"auto"`` is backfitting with the
+            trace approximation, and ``"direct"`` is his original.
+        scale : float, optional
+            Holds Schall's dispersion. The other methods have a dispersion of one.
+
+        The other arguments are those of ``CrossedGLS.fit``.
+        """
+        method = one_of("method", method, ("auto", *GENERALIZED)).replace("auto", "ep")
+        if method != "schall" and scale not in (None, 1):
+            raise ValueError(
+                f"method={method!r} has a dispersion of one. For scale={scale!r}, use "
+                "method='schall'."
+            )
+        if method == "laplace" and (solver == "backfit" or isinstance(solver, Backfit)):
+            raise ValueError(
+                "method='laplace' needs solver='direct'. With backfitting, use method='ep'."
+            )
+        if solver == "auto":
+            solver = {"laplace": "direct", "schall": "backfit"}.get(method, solver)
+        options = Options(
+            solver,
+            vcomp,
+            scale if method == "schall" else 1.0,
+            tol,
+            maxiter,
+            seed,
+            threads,
+            progress,
+        )
+        return self._fit(
+            Estimator(method, self._family), options, self._clusters(cov_type, cov_kwds)
+        )
+
+
+def glm(
+    formula: str,
+    data: Any,
+    *,
+    family: Any,
+    link: Any = None,
+    weights: Any = None,
+    missing: str = "drop",
+    eval_env: Any = 0,
+) -> CrossedGLM:
+    """A binomial or Poisson model with crossed random effects.
+
+    Parameters
+    ----------
+    family : {"binomial", "poisson"} or a statsmodels family
+    link : {"logit", "probit", "log"}, optional
+        The default is the family's own.
+    weights : str or array, optional
+        A row with the weight k counts as k such rows.
+
+    The other arguments are those of ``gls``.
+
+    Examples
+    --------
+    >>> import crossmix as cm
+    >>> formula = "cbind(incidence, size - incidence) ~ C(period) + (1|herd)"
+    >>> result = cm.glm(formula, cm.datasets.load("cbpp"), family="binomial").fit("laplace")
+    >>> round(result.llf, 2)
+    -92.03
+    """
+    return CrossedGLM.from_formula(
+        formula, data, family=family, link=link, weights=weights, missing=missing, eval_env=eval_env
+    )
+
+
+def logit(
+    formula: str, data: Any, *, weights: Any = None, missing: str = "drop", eval_env: Any = 0
+) -> CrossedGLM:
+    """A logistic model with crossed random effects: ``glm`` with the binomial family.
+
+    The response is 0/1, Boolean, two labels (the later is success), or counts as
+    ``cbind(successes, failures)``.
+    """
+    return glm(
+        formula, data, family="binomial", weights=weights, missing=missing, eval_env=eval_env
+    )

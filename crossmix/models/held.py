@@ -1,0 +1,73 @@
+"""Reading ``fit(vcomp=..., scale=...)``."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crossmix.design.design import Design
+from crossmix.design.groups import Group
+from crossmix.estimators.task import Held
+from crossmix.runtime.arrays import Array, symmetric
+
+
+def read_held(design: Design, vcomp: Any, scale: Any) -> Held:
+    if scale is not None and not (isinstance(scale, Real) and 0 < float(scale) < np.inf):
+        raise ValueError(f"scale must be a positive number or None, not {scale!r}.")
+    given = {
+        name: np.full((len(group.columns),) * 2, np.nan) for name, group in design.groups.items()
+    }
+    places = {
+        label: (name, k) for name, g in design.groups.items() for k, label in enumerate(g.labels)
+    }
+    for label, value in _by_label(vcomp, list(places)).items():
+        if np.ndim(value) == 2 and label in given:
+            given[label] = _matrix(design.groups[label], value)
+        elif label not in places:
+            raise ValueError(
+                f"vcomp names {label!r}, but the model's variances are {list(places)}."
+            )
+        elif not (isinstance(value, Real) and 0 <= float(value) < np.inf):
+            raise ValueError(
+                f"The variance of {label!r} must be zero or a positive number, not {value!r}."
+            )
+        else:
+            name, k = places[label]
+            given[name][k, k] = value
+    return Held(
+        [given[term.name] for term in design.layout.terms], None if scale is None else float(scale)
+    )
+
+
+def _by_label(vcomp: Any, labels: list[str]) -> Mapping[Any, Any]:
+    if vcomp is None or isinstance(vcomp, Mapping | pd.Series):
+        return {} if vcomp is None else dict(vcomp)
+    values = list(np.atleast_1d(vcomp))
+    if len(values) != len(labels):
+        raise ValueError(f"vcomp needs one value for each of {labels}, or a dict of some of them.")
+    return dict(zip(labels, values, strict=True))
+
+
+def _matrix(group: Group, value: Any) -> Array:
+    if isinstance(value, pd.DataFrame) and set(value.index) == set(value.columns) == set(
+        group.columns
+    ):
+        value = value.loc[group.columns, group.columns]
+    matrix, correlated = np.array(value, float), np.zeros((len(group.columns),) * 2, bool)
+    for block in group.blocks:
+        correlated[np.ix_(block, block)] = True
+    if (
+        matrix.shape == correlated.shape
+        and np.isfinite(matrix).all()
+        and not matrix[~correlated].any()
+    ):
+        sizes = np.sqrt(np.abs(np.diag(matrix))) + 1e-150
+        scaled = matrix / sizes / sizes[:, None]
+        if np.allclose(scaled, scaled.T) and np.linalg.eigvalsh(scaled)[0] > -1e-8:
+            return symmetric(matrix)
+    raise ValueError(
+        f"The covariance of {group.name!r} must be a symmetric, positive semidefinite matrix for "
+        f"{group.columns}, with zeros between the terms that the formula leaves uncorrelated."
+    )

@@ -1,0 +1,146 @@
+"""The linear model with crossed random effects."""
+
+from typing import Any
+
+from crossmix.estimators.methods import LINEAR, Estimator
+from crossmix.models.base import CrossedModel, Options, one_of, whole_number
+from crossmix.results.base import CrossedGLSResults
+from crossmix.solvers.backfit import Backfit
+
+
+class CrossedGLS(CrossedModel):
+    """A linear model with crossed random intercepts, from arrays. For formulas, see ``gls``.
+
+    Parameters
+    ----------
+    endog : array, (rows,)
+    exog : array or DataFrame, (rows, p)
+        No intercept is added. None means no coefficients.
+    groups : array, DataFrame, dict, or list of arrays
+        One column of labels for each factor.
+    weights, offset : array, optional
+    missing : {"drop", "raise"}
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        groups: Any,
+        *,
+        weights: Any = None,
+        offset: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        self._from_arrays(endog, exog, groups, offset, "gaussian", weights, missing)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        weights: Any = None,
+        missing: str = "drop",
+        eval_env: Any = 0,
+    ) -> "CrossedGLS":
+        """The same as ``gls``."""
+        model = cls.__new__(cls)
+        model._from_formula(formula, data, eval_env, "gaussian", weights, missing)
+        return model
+
+    def fit(
+        self,
+        method: str = "auto",
+        *,
+        solver: str | Backfit = "auto",
+        vcomp: Any = None,
+        scale: float | None = None,
+        tol: float | None = None,
+        maxiter: int = 100,
+        seed: int = 0,
+        threads: int | None = None,
+        progress: bool | str = "auto",
+        ddf: str | None = None,
+        cov_type: str = "nonrobust",
+        cov_kwds: dict[str, Any] | None = None,
+        repeats: int = 0,
+    ) -> CrossedGLSResults:
+        """Estimate the coefficients and the variances.
+
+        Parameters
+        ----------
+        method : {"auto", "reml", "ml", "moments"}
+            ``"auto"`` is REML.
+        solver : {"auto", "backfit", "direct"} or Backfit
+            O(N) backfitting, an exact factorization, or whichever should cost less.
+        vcomp : dict, Series or list, optional
+            Variances to hold, labelled as in the results' ``vcomp``. A group's name may also
+            hold its whole covariance matrix, as in ``cov_re``.
+        scale : float, optional
+            Holds the residual variance.
+        tol : float, optional
+            Stop when no variance changes by more than this share. The default is 1e-6 below
+            20,000 rows, and 1e-4 from there on. The last step is still taken.
+        maxiter : int
+        seed : int
+            For backfitting's random probes. The same seed gives the same digits.
+        threads : int, optional
+            The default is every core. The results do not depend on it.
+        progress : bool or "auto"
+            ``"auto"`` shows a bar after two seconds, in a terminal or a notebook.
+        ddf : {None, "satterthwaite"}
+            The degrees of freedom for tests and intervals. None uses the normal distribution.
+        cov_type : {"nonrobust", "cluster"}
+            ``"cluster"`` gives multiway cluster-robust standard errors.
+        cov_kwds : dict, optional
+            ``{"groups": [...]}`` names the factors to cluster by. The default is all.
+        repeats : int
+            For moments: how often to estimate them again from the GLS residuals.
+        """
+        method = one_of("method", method, ("auto", *LINEAR)).replace("auto", "reml")
+        satterthwaite = one_of("ddf", ddf, (None, "satterthwaite")) is not None
+        clusters = self._clusters(cov_type, cov_kwds)
+        if whole_number("repeats", repeats, 0) and method != "moments":
+            raise ValueError("repeats is for method='moments'. Leave it out.")
+        if satterthwaite and (method == "moments" or clusters):
+            raise ValueError(
+                "ddf='satterthwaite' needs method='reml' or 'ml', and cov_type='nonrobust'."
+            )
+        sloped = [term.name for term in self._data.design.layout.terms if not term.is_intercept]
+        if method == "moments" and sloped:
+            raise ValueError(
+                f"method='moments' is for random intercepts, and {sloped[0]!r} has slopes. Use "
+                "method='reml'."
+            )
+        options = Options(solver, vcomp, scale, tol, maxiter, seed, threads, progress)
+        return self._fit(Estimator(method, repeats=repeats), options, clusters, satterthwaite)
+
+
+def gls(
+    formula: str, data: Any, *, weights: Any = None, missing: str = "drop", eval_env: Any = 0
+) -> CrossedGLS:
+    """A linear model with crossed random effects.
+
+    Parameters
+    ----------
+    formula : str
+        patsy's syntax, with lme4's random terms.
+    data : DataFrame, polars or Arrow frame, Parquet path, pyarrow dataset or Dask DataFrame
+    weights : str or array, optional
+        A row's residual variance is the scale over its weight.
+    missing : {"drop", "raise"}
+    eval_env : int or dict
+        Where the formula's other names are found: frames up from the caller, or a namespace.
+
+    Examples
+    --------
+    >>> import crossmix as cm
+    >>> data = cm.datasets.load("penicillin")
+    >>> result = cm.gls("diameter ~ 1 + (1|plate) + (1|sample)", data).fit()
+    >>> result.vcomp.round(3).to_dict()
+    {'plate': 0.717, 'sample': 3.731}
+    """
+    return CrossedGLS.from_formula(
+        formula, data, weights=weights, missing=missing, eval_env=eval_env
+    )

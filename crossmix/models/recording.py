@@ -1,0 +1,161 @@
+"""From an estimate to the record of a fit, with the warnings that it deserves."""
+
+import numpy as np
+
+from crossmix.design.design import Design
+from crossmix.estimators.cluster_robust import coarsest, mixed_covariance
+from crossmix.estimators.methods import Estimator
+from crossmix.estimators.satterthwaite import covariance_changes
+from crossmix.estimators.summaries import column_spreads
+from crossmix.estimators.task import Estimate, Sample, Task
+from crossmix.estimators.variances import Space
+from crossmix.exceptions import (
+    AliasedWarning,
+    ConvergenceWarning,
+    InferenceWarning,
+    SeparationWarning,
+    warn,
+)
+from crossmix.formula.parser import plain_name
+from crossmix.results.live import user_variances
+from crossmix.results.record import RESIDUAL, Record
+from crossmix.runtime.arrays import Array, matrix_root
+from crossmix.shards.shard import Shard
+
+_FEW_CLUSTERS = 30
+_LITTLE_INFORMATION = 10  # Per level: about forty even binary rows.
+_MOST_NAMES = 12
+
+Finding = tuple[str, type[Warning] | None]  # A note for the summary, and its warning if any.
+
+
+def _lead_effects(shard: Shard) -> list[Array]:
+    return [shard.effects]
+
+
+def _listed(names: list[str]) -> str:
+    more = f" and {len(names) - _MOST_NAMES} more" if len(names) > _MOST_NAMES else ""
+    return ", ".join(map(plain_name, names[:_MOST_NAMES])) + more
+
+
+def _separating(design: Design, sample: Sample, direction: Array) -> list[str]:
+    sizes = np.abs(sample.basis.to_user @ direction) * column_spreads(sample)
+    return [design.fixed.names[k] for k in sample.basis.kept[sizes >= 1e-2 * sizes.max()]]
+
+
+def _findings(design: Design, sample: Sample, estimate: Estimate) -> list[Finding]:
+    found: list[Finding] = []
+    if aliased := [str(name) for name in np.delete(design.fixed.names, sample.basis.kept)]:
+        found.append(
+            (
+                "Dropped as aliased, being empty or combinations of other columns: "
+                f"{_listed(aliased)}.",
+                AliasedWarning,
+            )
+        )
+    if estimate.separation is not None:
+        message = (
+            "The fit did not converge because of separation: "
+            f"{_listed(_separating(design, sample, estimate.separation))} can predict some "
+            "responses perfectly, so the coefficients have no finite estimate. Remove or merge "
+            "those columns, or leave those rows out."
+        )
+        return [*found, (message, SeparationWarning)]
+    if estimate.failure:
+        found.append((f"The fit did not converge: {estimate.failure}.", ConvergenceWarning))
+    elif estimate.unidentified:
+        message = (
+            "The data cannot tell some of the variances apart, so their values and standard "
+            "errors are arbitrary. Simplify the random terms."
+        )
+        found.append((message, InferenceWarning))
+    problem = estimate.solution.system.problem
+    sparse = [
+        term.name
+        for term in sample.layout.terms
+        if problem.weight < _LITTLE_INFORMATION * term.levels
+    ]
+    if estimate.method == "schall" and sparse:
+        message = (
+            f"The levels of {', '.join(sparse)} are sparse, so Schall's coefficients and "
+            "variances are shrunk towards zero. method='ep' avoids that bias."
+        )
+        found.append((message, None))
+    return found
+
+
+def _clustered(
+    design: Design, sample: Sample, estimate: Estimate, clusters: list[str]
+) -> tuple[Array, list[Finding]]:
+    terms, found = sorted(map(design.position, clusters)), []
+    covariance, root = mixed_covariance(sample, estimate, terms), estimate.solution.root
+    fewest = sample.layout.terms[coarsest(sample.structure, terms)[-1]]
+    if fewest.levels < _FEW_CLUSTERS:
+        message = (
+            f"{fewest.name!r} has only {fewest.levels} levels, too few for reliable "
+            "cluster-robust errors. Leave it out of cov_kwds={'groups': [...]}."
+        )
+        found.append((message, InferenceWarning))
+    whitened = np.linalg.solve(root, np.linalg.solve(root, covariance).T)
+    if np.linalg.eigvalsh(whitened).min(initial=0.0) < -1e-9:
+        # Setting them to zero, as is usual, would claim that some combination is known exactly.
+        values, vectors = np.linalg.eigh(whitened)
+        repaired = root @ matrix_root(
+            vectors * np.where(values > 0, values, estimate.scale) @ vectors.T
+        )
+        covariance = repaired @ repaired.T
+        message = (
+            "The cluster-robust covariance was negative in some directions, and has the model's "
+            "variance in those."
+        )
+        found.append((message, InferenceWarning))
+    return covariance, found  # type: ignore[return-value]
+
+
+def record_fit(
+    design: Design,
+    from_arrays: bool,
+    estimator: Estimator,
+    task: Task,
+    estimate: Estimate,
+    clusters: list[str],
+    satterthwaite: bool,
+) -> Record:
+    sample, held, covariance = task.sample, task.held, estimate.covariance
+    findings = _findings(design, sample, estimate)
+    if clusters:
+        covariance, more = _clustered(design, sample, estimate, clusters)
+        findings += more
+    for message, category in findings:
+        if category is not None:
+            warn(message, category)
+    given = [
+        label
+        for name, group in design.groups.items()
+        for label, value in zip(
+            group.labels, np.diag(held.covariances[design.position(name)]), strict=True
+        )
+        if not np.isnan(value)
+    ]
+    lead, lines = np.concatenate(estimate.effects.shards.sum(_lead_effects)), user_variances(design)
+    history = [[*lines @ step.entries, step.change, step.sweeps] for step in estimate.history]
+    return Record(
+        design,
+        "identity" if estimator.family is None else estimator.family.link,
+        estimate.method,
+        task.solver.name,
+        from_arrays,
+        sample.basis,
+        estimate.coefficients,
+        covariance,
+        clusters,
+        covariance_changes(task, estimate) if satterthwaite else None,
+        estimate.covariances,
+        float(estimate.scale),
+        [each[:, :, 0] for each in (lead, *sample.layout.split(estimate.effects.block_effects))],
+        given + [RESIDUAL] * (held.scale is not None),
+        len(Space(sample.layout, held)),
+        estimate.failure is None and estimate.separation is None,
+        [message for message, _ in findings],
+        np.reshape(history, (len(history), len(lines) + 2)),
+    )

@@ -1,0 +1,1 @@
+"""What comes after a fit: inference, comparison, prediction, tables, plots and saving."""

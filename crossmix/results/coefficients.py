@@ -1,0 +1,105 @@
+"""The part of the results that concerns the fixed effects."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crossmix.results.inference import Wald, quantile, two_sided
+from crossmix.results.record import Record
+from crossmix.runtime.arrays import Array, symmetric
+
+
+class CoefficientResults:
+    _record: Record
+
+    def _series(self, values: Array) -> pd.Series:
+        return pd.Series(values, self._record.names, float)
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients, with patsy's names. Aliased columns are left out."""
+        return self._series(self._record.basis.to_user @ self._record.coefficients)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The coefficients' covariance."""
+        record, to_user = self._record, self._record.basis.to_user
+        return pd.DataFrame(
+            symmetric(to_user @ record.covariance @ to_user.T), record.names, record.names
+        )
+
+    @property
+    def cov_type(self) -> str:
+        """``"nonrobust"`` or ``"cluster"``."""
+        return "cluster" if self._record.clusters else "nonrobust"
+
+    @property
+    def bse(self) -> pd.Series:
+        """The coefficients' standard errors."""
+        return self._series(Wald(self._record).errors(self._record.basis.to_user))
+
+    @property
+    def use_t(self) -> bool:
+        """Whether tests use Satterthwaite's degrees of freedom, and not the normal."""
+        return self._record.covariance_changes is not None
+
+    @property
+    def df(self) -> pd.Series:
+        """Each coefficient's degrees of freedom: infinite, unless ``ddf="satterthwaite"``."""
+        return self._series(Wald(self._record).degrees(self._record.basis.to_user))
+
+    @property
+    def df_resid(self) -> int:
+        """The rows less the coefficients."""
+        return self._record.design.nobs - len(self._record.names)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Each coefficient over its standard error."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided, against zero."""
+        return self._series(two_sided(self.tvalues.to_numpy(), self.df.to_numpy()))
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The coefficients' intervals, in the columns 0 and 1."""
+        params, reach = self.params, quantile(alpha, self.df.to_numpy()) * self.bse
+        return pd.DataFrame({0: params - reach, 1: params + reach})
+
+    def t_test(self, r_matrix: Any) -> Any:
+        """Test each linear hypothesis on its own.
+
+        Parameters
+        ----------
+        r_matrix : str, array or (array, array)
+            As in statsmodels: ``"x = 1, a = b"``, R for R beta = 0, or (R, q).
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return Wald(self._record).t_test(r_matrix)
+
+    def wald_test(self, r_matrix: Any, use_f: bool | None = None, scalar: bool = True) -> Any:
+        """Test hypotheses jointly: by chi-square, or by F under ``ddf="satterthwaite"``.
+
+        The statistic is always a scalar. ``scalar`` is accepted because statsmodels asks for it.
+        """
+        return Wald(self._record).joint_test(r_matrix, self.use_t if use_f is None else use_f)
+
+    def f_test(self, r_matrix: Any) -> Any:
+        """Test hypotheses jointly by F, on Satterthwaite's degrees of freedom or ``df_resid``."""
+        return self.wald_test(r_matrix, use_f=True)
+
+    def f_table(self) -> pd.DataFrame:
+        """A Type II F test of each fixed term: after all terms that do not contain it."""
+        return Wald(self._record).by_term()
+
+    def _exponentiated(self, name: str, alpha: float) -> pd.DataFrame:
+        interval = self.conf_int(alpha)
+        with np.errstate(over="ignore"):
+            return np.exp(
+                pd.DataFrame({name: self.params, "lower": interval[0], "upper": interval[1]})
+            )

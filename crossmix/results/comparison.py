@@ -1,0 +1,126 @@
+"""The fit without random effects beside the fit with them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from crossmix.results import plots
+from crossmix.results.record import Naive, Record
+from crossmix.results.report import Report, Table, number
+from crossmix.runtime.arrays import Array
+
+
+class NaiveComparison:
+    """How wrong OLS, or plain logistic or Poisson regression, would have been.
+
+    Attributes
+    ----------
+    table : DataFrame
+        ``naive`` estimate, the s.e. that it states (``naive_se``), its s.e. under the mixed
+        model (``true_se``), the ``mixed`` estimate, its ``mixed_se``, and the naive estimate's
+        multiway cluster-robust s.e. (``cluster_se``).
+    naivety : Series
+        The naive estimate's true variance over the variance that it states.
+    inefficiency : Series
+        The naive estimate's true variance over the mixed estimate's.
+    max_naivety, max_inefficiency : float
+        The same for the worst linear combination of the coefficients.
+    worst_combinations : DataFrame
+        Those two combinations, each of unit length.
+    """
+
+    def __init__(self, record: Record, naive: Naive) -> None:
+        to_user, names = record.basis.to_user, record.names
+        self._is_linear, self._formula = record.family is None, record.design.formula
+
+        def errors(covariance: Array) -> Array:
+            variances = (to_user @ covariance * to_user).sum(axis=1)
+            return np.sqrt(np.where(variances >= 0, variances, np.nan))
+
+        columns = {
+            "naive": to_user @ naive.coefficients,
+            "naive_se": errors(naive.stated),
+            "true_se": errors(naive.true),
+            "mixed": to_user @ record.coefficients,
+            "mixed_se": errors(naive.mixed),
+            "cluster_se": errors(naive.clustered),
+        }
+        self.table = table = pd.DataFrame(columns, names)
+        self.naivety = ((table.true_se / table.naive_se) ** 2).rename("naivety")
+        self.inefficiency = ((table.true_se / table.mixed_se) ** 2).rename("inefficiency")
+        self.max_naivety, first = _worst(naive.true, naive.stated, to_user)
+        self.max_inefficiency, second = _worst(naive.true, naive.mixed, to_user)
+        self.worst_combinations = pd.DataFrame({"naivety": first, "inefficiency": second}, names)
+
+    @property
+    def _models(self) -> tuple[str, str]:
+        return ("OLS", "GLS") if self._is_linear else ("GLM", "GLMM")
+
+    def summary(self) -> Report:
+        """The table, with naivety and inefficiency."""
+        plain, mixed = self._models
+        headers = [
+            "",
+            plain,
+            "naive se",
+            "true se",
+            "cluster se",
+            mixed,
+            f"{mixed} se",
+            "naivety",
+            "ineff.",
+        ]
+        table = self.table[["naive", "naive_se", "true_se", "cluster_se", "mixed", "mixed_se"]]
+        rows = [
+            [
+                name,
+                *map(number, line),
+                f"{self.naivety[name]:.2f}",
+                f"{self.inefficiency[name]:.2f}",
+            ]
+            for name, line in zip(table.index, table.to_numpy(), strict=True)
+        ]
+        worst = [f"{self.max_naivety:.2f}", f"{self.max_inefficiency:.2f}"]
+        rows.append(["Worst combination", *[""] * 6, *worst])
+        notes = [
+            f"Naivety is the true variance of the {plain} estimate over the variance that {plain} "
+            f"states. Inefficiency is that true variance over the {mixed} estimate's.",
+            "The true se assumes the mixed model. The cluster se assumes only that rows which "
+            "share no level are independent.",
+        ]
+        if not self._is_linear:
+            notes.append(
+                "The two models estimate different coefficients: the GLM's are averaged over the "
+                "random effects. For a binary response they are attenuated towards zero, which "
+                "also makes the inefficiency look smaller. For counts the intercept is higher."
+            )
+        return Report(
+            f"{plain} beside {mixed}", [Table(headers, rows)], notes, f"Formula: {self._formula}"
+        )
+
+    def plot(self, ax: Any = None) -> Any:
+        """Inefficiency against naivety for each coefficient. Returns the figure."""
+        return plots.naivety(self.naivety, self.inefficiency, self._models[0], ax)
+
+    def plot_intervals(self, ax: Any = None, alpha: float = 0.05) -> Any:
+        """Each coefficient's naive and correct intervals. Returns the figure."""
+        return plots.intervals(self.table, self._models, alpha, ax)
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def _worst(top: Array, bottom: Array, to_user: Array) -> tuple[float, Array]:
+    """The largest generalized eigenvalue, and its combination of the user's coefficients."""
+    try:
+        values, vectors = linalg.eigh(top, bottom)
+        combination = np.linalg.solve(to_user.T, vectors[:, -1])
+    except (np.linalg.LinAlgError, ValueError, IndexError):  # No coefficients, or separation.
+        return np.nan, np.full(len(top), np.nan)
+    largest = combination[np.abs(combination).argmax()]
+    return float(values[-1]), combination / np.linalg.norm(combination) * np.sign(largest)

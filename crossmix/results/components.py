@@ -1,0 +1,196 @@
+"""The results of streaming variance components."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crossmix.design.labels import recode
+from crossmix.design.opening import open_source
+from crossmix.design.values import GROUP
+from crossmix.design.variables import Variables
+from crossmix.estimators.shrinkage_predictor import shrinkage_weights
+from crossmix.estimators.ustatistics import FirstPass, SecondPass, conservative_covariance
+from crossmix.exceptions import DataError, InferenceWarning, NotAvailableError, warn
+from crossmix.formula.scanner import quote
+from crossmix.results.prediction import check_label_kinds
+from crossmix.results.record import RESIDUAL
+from crossmix.results.report import Report, Table, facts, number
+from crossmix.runtime.arrays import Array, chunks
+
+ONE_PASS = (
+    "The source could be read only once. Standard errors, kurtoses and predictions need a second "
+    "pass: pass a function that returns a fresh iterable, such as lambda: pd.read_csv(path, "
+    "chunksize=100_000)."
+)
+_CHUNK = 32_768
+_PREDICTED = ["mean", "mse", "weight_grand", "weight_first", "weight_second"]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class VarianceComponents:
+    """Moment estimates for two crossed factors, as ``variance_components`` returns them."""
+
+    _response: str
+    _levels: dict[str, pd.Index]
+    _variables: Variables
+    _origin: float  # The passes hold the response less this.
+    _dropped: int
+    _first: FirstPass
+    _second: SecondPass | None
+    _notes: tuple[str, ...]
+
+    @property
+    def nobs(self) -> int:
+        """The rows used."""
+        return int(self._first.nobs)
+
+    @property
+    def levels(self) -> pd.Series:
+        """The number of levels of each factor."""
+        return pd.Series({name: len(levels) for name, levels in self._levels.items()})
+
+    @property
+    def mean(self) -> float:
+        """The response's mean."""
+        return self._origin + self._first.mean
+
+    @cached_property
+    def _variances(self) -> Array:
+        return np.maximum(self._first.unbiased, 0.0)
+
+    @property
+    def vcomp(self) -> pd.Series:
+        """Each factor's variance. A negative solution becomes zero."""
+        return pd.Series(self._variances[:2].copy(), list(self._levels))
+
+    @property
+    def scale(self) -> float:
+        """The residual variance."""
+        return float(self._variances[2])
+
+    @cached_property
+    def _uncertainty(self) -> tuple[Array, Array]:
+        if self._second is None:
+            return np.full((3, 3), np.nan), np.full(3, np.nan)
+        return conservative_covariance(self._first, self._second)
+
+    def _labels(self) -> list[str]:
+        if self._second is None:
+            warn(ONE_PASS, InferenceWarning)
+        return [*self._levels, RESIDUAL]
+
+    def cov_params(self) -> pd.DataFrame:
+        """The conservative covariance of the three variances."""
+        labels = self._labels()
+        return pd.DataFrame(self._uncertainty[0].copy(), labels, labels)
+
+    @property
+    def _errors(self) -> Array:
+        return np.sqrt(np.maximum(np.diag(self._uncertainty[0]), 0.0))
+
+    @property
+    def vcomp_se(self) -> pd.Series:
+        """Conservative standard errors of ``vcomp``."""
+        return pd.Series(self._errors, self._labels()).iloc[:2]
+
+    @property
+    def scale_se(self) -> float:
+        """A conservative standard error of ``scale``."""
+        return float(pd.Series(self._errors, self._labels()).iloc[2])
+
+    @property
+    def kurtosis(self) -> pd.Series:
+        """The excess kurtosis of each factor's effects, and of the residuals."""
+        return pd.Series(self._uncertainty[1].copy(), self._labels())
+
+    def summary(self) -> Report:
+        """The variances with their standard errors, as text, HTML or LaTeX."""
+        left = [
+            ("Dep. Variable", self._response),
+            ("Mean", number(self.mean)),
+            ("Method", "Moments"),
+        ]
+        right = [("No. Observations", str(self.nobs)), ("Rows Dropped", str(self._dropped))]
+        right += [(f"Levels of {name}", str(count)) for name, count in self.levels.items()]
+        lines = zip(
+            [*self._levels, RESIDUAL],
+            self._variances,
+            self._errors,
+            self._uncertainty[1],
+            strict=True,
+        )
+        rows = [
+            [
+                label,
+                number(value),
+                number(error),
+                f"{value / self._variances.sum():.1%}",
+                number(kurtosis, 2),
+            ]
+            for label, value, error, kurtosis in lines
+        ]
+        table = Table(["", "variance", "std err", "share", "excess kurtosis"], rows)
+        notes = [*self._notes, "The estimates assume that no pair of levels is repeated."]
+        notes.append(ONE_PASS if self._second is None else "The standard errors are conservative.")
+        return Report("Variance Components", [facts(left, right), table], notes)
+
+    def predict(self, frame: Any, *, observed: Any = False) -> Any:
+        """The shrinkage predictor for each row's pair of levels, either of which may be new.
+
+        ``observed`` says, for all rows or for each, whether that very cell was in the data.
+        ``get_prediction`` gives the mean squared errors too.
+        """
+        return self._predicted(frame, observed, "mean")
+
+    def get_prediction(self, frame: Any, *, observed: Any = False) -> Any:
+        """A frame of the prediction (``mean``), its mean squared error (``mse``), and its
+        weights on the grand mean and on the means of the two levels."""
+        return self._predicted(frame, observed, _PREDICTED)
+
+    def _predicted(self, frame: Any, observed: Any, columns: Any) -> Any:
+        if self._second is None:
+            raise NotAvailableError(ONE_PASS)
+        variables = self._variables.only((GROUP, quote(name)) for name in self._levels)
+        source = open_source(frame).select(variables.columns)
+        if np.shape(observed) not in ((), (source.length,)):
+            raise DataError("observed must be True, False, or one of those for each row in memory.")
+        empty = pd.DataFrame(np.empty((0, len(_PREDICTED))), columns=_PREDICTED)[columns]
+        return source.per_row(
+            lambda part: self._predict_rows(variables, observed, part)[columns], empty
+        )
+
+    def _predict_rows(
+        self, variables: Variables, observed: Any, frame: pd.DataFrame
+    ) -> pd.DataFrame:
+        assert self._second is not None
+        batch, out = variables.evaluate(frame), np.full((len(frame), len(_PREDICTED)), np.nan)
+        places, codes = np.arange(len(frame)) if batch.kept is None else batch.kept, []
+        for name, levels in self._levels.items() if batch.length else ():
+            labels: Any = batch.values[GROUP, quote(name)]
+            check_label_kinds(name, levels, labels.levels)
+            codes.append(recode(labels, levels))
+        for part in chunks(batch.length, _CHUNK):
+            own = [each[part] for each in codes]
+            seen = np.broadcast_to(observed, len(frame))[places[part]] * (np.minimum(*own) >= 0)
+            weights, errors = shrinkage_weights(
+                self._first, self._second, self._variances, self.mean, own, seen
+            )
+            means = [
+                self.mean,
+                *(
+                    self._origin + side.means[each]
+                    for side, each in zip(self._first.sides, own, strict=True)
+                ),
+            ]
+            predicted = sum(weight * mean for weight, mean in zip(weights.T, means, strict=True))
+            out[places[part]] = np.column_stack([predicted, errors, weights])
+        return pd.DataFrame(out, frame.index, _PREDICTED)
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()

@@ -1,0 +1,144 @@
+"""What is computed for each row: means, residuals, and intervals for means and for new rows."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crossmix.design.design import CodedBatch
+from crossmix.design.response import code_response
+from crossmix.design.values import RESPONSE
+from crossmix.estimators.families import Family, Poisson
+from crossmix.results.inference import check_alpha, quantile
+from crossmix.results.prediction import Predictor
+from crossmix.runtime.arrays import Array
+
+SCALES = ("mean", "linear", "marginal")
+PARTS = ["linear", "error", "new", "left_out", "noise"]
+_FRAME = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper", "obs_ci_lower", "obs_ci_upper"]
+
+
+def mean_of(predictor: Predictor, which: str, rows: CodedBatch) -> Array:
+    eta, family = predictor.linear(rows), predictor.record.family
+    if family is None or which == "linear":
+        return eta
+    if which == "mean":
+        return family.mean(eta)
+    variance = predictor.unknown_variance(rows, True) + predictor.unknown_variance(rows, False)
+    return family.averaged(eta, variance)[0]
+
+
+def residual_of(predictor: Predictor, kind: str, rows: CodedBatch) -> Array:
+    record, eta = predictor.record, predictor.linear(rows)
+    y, trials = code_response(rows.values[RESPONSE, record.design.response.code])
+    family, weights = (
+        record.family,
+        np.prod([each for each in (rows.weights(), trials) if len(each)], axis=0),
+    )
+    mean = eta if family is None else family.mean(eta)
+    if kind == "response":
+        return y - mean
+    if family is None:
+        return (y - mean) * np.sqrt(weights / record.scale)
+    if kind == "pearson":
+        return (y - mean) * np.sqrt(weights / np.maximum(family.variance(mean), 1e-300))
+    deviance = 2 * weights * (family.saturated(y) - family.log_density(y, eta))
+    return np.sign(y - mean) * np.sqrt(np.maximum(deviance, 0.0))
+
+
+def parts_of(predictor: Predictor, rows: CodedBatch) -> Array:
+    """The linear predictor, and the four variances named in ``PARTS``."""
+    weights = rows.weights()
+    noise = predictor.record.scale / (weights if len(weights) else np.ones(rows.length))
+    unknown = [predictor.unknown_variance(rows, conditioned) for conditioned in (True, False)]
+    return np.column_stack(
+        [predictor.linear(rows), predictor.error_variance(rows), *unknown, noise]
+    )
+
+
+@dataclass(frozen=True)
+class Intervals:
+    """Turns a frame of ``PARTS`` into a summary frame."""
+
+    family: Family | None
+    which: str
+    alpha: float
+    with_rows: bool = True
+
+    def __call__(self, parts: pd.DataFrame) -> pd.DataFrame:
+        eta, error, new, left_out, noise = (parts[name].to_numpy() for name in PARTS)
+        family, z = self.family, quantile(self.alpha)
+        averaged = self.which == "marginal"
+        spread, total = np.sqrt(error if averaged else error + new), error + new + left_out
+        points = [eta, eta - z * spread, eta + z * spread]
+        if family is None or self.which == "linear":
+            reach = z * np.sqrt(total + noise * (family is None))
+            columns = [eta, spread, *points[1:], eta - reach, eta + reach]
+        else:
+            over = np.nan_to_num(new + left_out)
+            found = [
+                family.averaged(each, over)[:2]
+                if averaged
+                else (family.mean(each), family.mean_slope(each))
+                for each in points
+            ]
+            columns = [found[0][0], found[0][1] * spread, found[1][0], found[2][0]]
+            columns += self._outcomes(eta, total, noise) if self.with_rows else []
+        return pd.DataFrame(dict(zip(_FRAME, columns, strict=False)), parts.index, copy=False)
+
+    def _outcomes(self, eta: Array, variance: Array, dispersion: Array) -> list[Array]:
+        """Quantiles of one trial, or of the negative binomial with a count's mean and variance."""
+        assert self.family is not None
+        mean, _, square = self.family.averaged(eta, np.nan_to_num(variance))
+        tails = self.alpha / 2, 1 - self.alpha / 2
+        if not isinstance(self.family, Poisson):
+            return [np.where(np.isnan(eta), np.nan, 1 - mean < tail) for tail in tails]
+        from scipy.stats import nbinom
+
+        excess = np.maximum((square - mean**2) / mean + dispersion - 1, 1e-8)
+        return [nbinom.ppf(tail, mean / excess, 1 / (1 + excess)) for tail in tails]
+
+
+class Prediction:
+    """Predictions with their uncertainty, as ``get_prediction`` returns them.
+
+    The mean's error covers the coefficients, the predicted effects and the whole variance of a
+    new level. The interval for a new row adds the groups left out, and the residual variance.
+    """
+
+    def __init__(self, family: Family | None, which: str, mapped: Any) -> None:
+        self._family, self._which, self._mapped = family, which, mapped
+
+    def _frame(self, alpha: float, with_rows: bool, columns: Any) -> Any:
+        check_alpha(alpha)
+        return self._mapped(
+            _Selected(Intervals(self._family, self._which, alpha, with_rows), columns)
+        )
+
+    def summary_frame(self, alpha: float = 0.05) -> Any:
+        """The mean, its standard error and interval, and the interval for a new row."""
+        return self._frame(alpha, True, _FRAME)
+
+    def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Any:
+        """The interval for the mean, or with ``obs`` for a new row."""
+        return self._frame(alpha, obs, _FRAME[4:] if obs else _FRAME[2:4])
+
+    @property
+    def predicted_mean(self) -> Any:
+        return self._frame(0.05, False, "mean")
+
+    @property
+    def se_mean(self) -> Any:
+        return self._frame(0.05, False, "mean_se")
+
+    predicted, se = predicted_mean, se_mean
+
+
+@dataclass(frozen=True)
+class _Selected:
+    intervals: Intervals
+    columns: Any
+
+    def __call__(self, parts: pd.DataFrame) -> Any:
+        return self.intervals(parts)[self.columns]

@@ -1,0 +1,157 @@
+"""The details of a fit whose rows are at hand, each computed when first asked for."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crossmix.design.design import Design
+from crossmix.design.learn import Data
+from crossmix.design.sources import FrameSource
+from crossmix.design.values import WEIGHT
+from crossmix.estimators import cluster_robust, naive, summaries
+from crossmix.estimators.loadings import Loadings, find_loadings
+from crossmix.estimators.methods import Estimator
+from crossmix.estimators.moment_errors import moment_covariance, why_no_errors
+from crossmix.estimators.profile import deviance, profile_interval
+from crossmix.estimators.task import Estimate, Task
+from crossmix.estimators.variances import Entries
+from crossmix.results.record import RESIDUAL, Checksums, Naive, Record, VarianceErrors
+from crossmix.runtime.arrays import Array
+from crossmix.runtime.threads import thread_pool
+from crossmix.solvers.choice import CHEAP_SECONDS
+from crossmix.solvers.solution import Solution
+
+
+def user_variances(design: Design) -> Array:
+    """Takes the entries to the labelled variances, then the scale."""
+    entries = Entries(design.layout)
+    lines = [entries.to_user(design.position(name)) for name in design.groups]
+    return np.vstack([*lines, np.eye(len(entries.places) + 1)[-1]])
+
+
+class LiveDetails:
+    """A pickle leaves out the solver's state. Fits are deterministic, so a refit restores it."""
+
+    def __init__(
+        self,
+        record: Record,
+        data: Data,
+        estimator: Estimator,
+        make_task: Callable[[], Task],
+        threads: int | None,
+        state: tuple[Task, Estimate],
+    ) -> None:
+        self.record, self.data, self.estimator, self.threads = record, data, estimator, threads
+        self._make_task = make_task
+        self._state: tuple[Task, Estimate] | None = state
+        if record.method != "moments":  # It costs nothing now, and every summary needs it.
+            self.variance_errors  # noqa: B018
+
+    def __getstate__(self) -> dict[str, Any]:
+        kept = {key: value for key, value in vars(self).items() if key != "_best_solution"}
+        return kept | {"_state": None}
+
+    @contextmanager
+    def fitted(self) -> Iterator[tuple[Task, Estimate]]:
+        with thread_pool(self.threads):
+            if self._state is None:
+                task = self._make_task()
+                self._state = task, self.estimator(task)
+            yield self._state
+
+    @cached_property
+    def _best_solution(self) -> Solution:
+        """An exact one, where a single factorization is cheap."""
+        with self.fitted() as (task, estimate):
+            choice, system = task.sample.choice, estimate.solution.system
+            if task.solver.exact or not choice.direct_within(CHEAP_SECONDS):
+                return estimate.solution
+            return Solution(system.problem, system.covariances, choice.direct(), 0.0)
+
+    @cached_property
+    def log_likelihood(self) -> tuple[float, float] | None:
+        with self.fitted() as (_, estimate):
+            if estimate.deviance_less_logdet is None:
+                return None
+            logdet, error = self._best_solution.logdet()
+            return -(estimate.deviance_less_logdet + logdet) / 2, error / 2
+
+    @cached_property
+    def variance_errors(self) -> VarianceErrors:
+        record, lines = self.record, user_variances(self.record.design)
+        with self.fitted() as (task, estimate):
+            covariance = estimate.entry_covariance
+            if estimate.residual_of is not None:
+                weighted = any(role == WEIGHT for role, _ in record.design.variables.expressions)
+                if reason := why_no_errors(task.sample, weighted):
+                    note = (
+                        f"The moment estimates have no standard errors: {reason}. REML gives them."
+                    )
+                    return VarianceErrors(np.full(len(lines), np.nan), note)
+                covariance = moment_covariance(task.sample, estimate.residual_of)
+        errors = np.sqrt(np.maximum((lines @ covariance * lines).sum(axis=1), 0.0))
+        errors[[label in record.held for label in (*record.labels, RESIDUAL)]] = np.nan
+        if record.family is not None:
+            errors[-1] = np.nan
+        return VarianceErrors(errors)
+
+    @cached_property
+    def level_covariances(self) -> list[Array]:
+        with self.fitted() as (_, estimate):
+            found = self._best_solution.factor.level_covariances()
+        # The solvers keep a variance of zero just above it.
+        present = [np.diag(each) > 0 for each in estimate.covariances]
+        return [
+            estimate.scale * each * np.outer(on, on)
+            for each, on in zip(found, present, strict=True)
+        ]
+
+    @cached_property
+    def loadings(self) -> Loadings:
+        record = self.record
+        with self.fitted() as (task, _):
+            arguments = record.covariance, record.scale, self.level_covariances
+            return find_loadings(task.sample, self._best_solution, *arguments)
+
+    @cached_property
+    def naive(self) -> Naive:
+        with self.fitted() as (task, estimate):
+            sample, family = task.sample, self.record.family
+            plain = estimate.plain or naive.ordinary_least_squares(sample)
+            return Naive(
+                plain.coefficients,
+                plain.covariance,
+                naive.true_covariance(sample, family, estimate, plain),
+                cluster_robust.plain_covariance(sample, family, plain),
+                estimate.covariance,
+            )
+
+    @cached_property
+    def variance_parts(self) -> Array:
+        with self.fitted() as (task, estimate):
+            return summaries.variance_parts(task.sample, self.record.family, estimate)
+
+    @cached_property
+    def checksums(self) -> Checksums:
+        with self.fitted() as (task, _):
+            response, terms = summaries.fingerprints(task.sample)
+        names = [term.name for term in task.sample.layout.terms]
+        source, batch, dropped = self.data.source, self.data.batch, None
+        if isinstance(source, FrameSource) and batch is not None and batch.kept is not None:
+            labels = source.frame.index.delete(batch.kept)
+            dropped = f"{len(labels)} {pd.util.hash_pandas_object(labels).to_numpy().sum()}"
+        return Checksums(response, dict(zip(names, terms, strict=True)), dropped)
+
+    def profile(
+        self, place: tuple[int, int] | None, guess: tuple[float, float, float], cutoff: float
+    ) -> tuple[float, float]:
+        with self.fitted() as (task, estimate):
+            if not task.solver.exact:
+                task = replace(task, solver=task.sample.choice.direct("Use method='chi2'."))
+                estimate = self.estimator(task, with_hessian=False)
+            return profile_interval(self.estimator, task, deviance(estimate), place, guess, cutoff)

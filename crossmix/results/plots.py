@@ -1,0 +1,167 @@
+"""Figures. Each takes an axes or makes one, and returns its figure. None draws a mark for each
+of millions of rows."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from crossmix.results.inference import quantile
+from crossmix.runtime.arrays import Array
+
+_MOST_LABELS = 40
+_MOST_LEVELS = 400
+_MOST_POINTS = 5_000
+_TEXT = {"parse_math": False, "usetex": False}  # A label with dollar signs is still text.
+
+
+def _axes(ax: Any, height: float = 4.8) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib: pip install matplotlib") from error
+    return plt.subplots(figsize=(7.2, height), layout="constrained")[1]
+
+
+def _finish(ax: Any, title: str, x: str, y: str) -> Any:
+    ax.set_title(title, **_TEXT)
+    ax.set_xlabel(x, **_TEXT)
+    ax.set_ylabel(y, **_TEXT)
+    return ax.figure
+
+
+def _plain_log_ticks(axis: Any, span: float) -> None:
+    from matplotlib import ticker
+
+    steps = (1,) if span > 300 else (1, 2, 5) if span > 5 else (1, 1.2, 1.5, 2, 3, 5, 7)
+    axis.set_major_locator(ticker.LogLocator(subs=steps))
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axis.set_minor_formatter(ticker.NullFormatter())
+
+
+def naivety(naive: pd.Series, inefficient: pd.Series, model: str, ax: Any) -> Any:
+    ax = _axes(ax)
+    ax.scatter(naive, inefficient, s=18)
+    ax.set(xscale="log", yscale="log")
+    for line in (ax.axhline, ax.axvline):
+        line(1, color="0.6", linewidth=0.8)
+    ax.margins(0.15)
+    _plain_log_ticks(ax.xaxis, naive.max())
+    _plain_log_ticks(ax.yaxis, inefficient.max())
+    logs = np.log(np.column_stack([naive, inefficient]))
+    places = logs / np.maximum(np.abs(logs).max(axis=0, initial=0), 1e-9)
+    labelled: list[Array] = []
+    for k in np.argsort(-places.sum(axis=1))[
+        : 4 * _MOST_LABELS
+    ]:  # The worst first, as room allows.
+        if all((np.abs(places[k] - other) > (0.25, 0.05)).any() for other in labelled):
+            labelled.append(places[k])
+            where = naive.iloc[k], inefficient.iloc[k]
+            ax.annotate(
+                naive.index[k],
+                where,
+                (0, 4),
+                textcoords="offset points",
+                ha="center",
+                fontsize=8,
+                **_TEXT,
+            )
+    return _finish(ax, f"Flaws of {model} by coefficient", "naivety", "inefficiency")
+
+
+def intervals(table: pd.DataFrame, models: tuple[str, str], alpha: float, ax: Any) -> Any:
+    """In units of the mixed fit's standard errors, since coefficients share no scale."""
+    worst = (table.true_se / table.naive_se).nlargest(_MOST_LABELS).index
+    table = table[table.index.isin(worst)]
+    ax, lines = _axes(ax, max(3.0, 1.4 + 0.3 * len(table))), np.arange(len(table))
+    gaps = (table.naive - table.mixed) / table.mixed_se
+    kinds = [
+        (gaps, table.naive_se, f"{models[0]}, as stated", "C3"),
+        (gaps, table.true_se, f"{models[0]}, true", "C1"),
+        (0 * gaps, table.mixed_se, models[1], "C0"),
+    ]
+    for shift, (centres, errors, label, colour) in zip((-0.24, 0, 0.24), kinds, strict=True):
+        widths = quantile(alpha) * errors / table.mixed_se
+        ax.errorbar(
+            centres, lines + shift, xerr=widths, fmt="o", markersize=2.5, color=colour, label=label
+        )
+    ax.set_yticks(lines, table.index, **_TEXT)
+    ax.set_ylim(len(table) - 0.4, -0.6)
+    ax.legend(fontsize=8)
+    x = f"distance from the {models[1]} estimate, in its standard errors"
+    return _finish(ax, f"{1 - alpha:.0%} intervals", x, "")
+
+
+def _spread_out(length: int, most: int) -> Array:
+    """Ranks that are evenly spaced, with both tails in full."""
+    tail = min(most // 10, length)
+    even = np.linspace(0, length - 1, min(most, length)).round()
+    return np.unique([*range(tail), *even, *range(length - tail, length)]).astype(np.intp)
+
+
+def caterpillar(effects: pd.Series, errors: pd.Series, label: str, alpha: float, ax: Any) -> Any:
+    ranks = _spread_out(len(effects), _MOST_LEVELS)
+    chosen = np.argsort(effects.to_numpy())[ranks]
+    centres, widths = effects.iloc[chosen], quantile(alpha) * errors.iloc[chosen]
+    named = len(effects) <= _MOST_LABELS
+    ax = _axes(ax, max(3.0, 1.2 + 0.2 * len(effects)) if named else 4.8)
+    ax.hlines(
+        ranks,
+        centres - widths,
+        centres + widths,
+        color="C0",
+        alpha=0.8 if named else 0.35,
+        linewidth=1,
+    )
+    ax.plot(centres, ranks, "o", markersize=3 if named else 1.5, color="black")
+    ax.axvline(0, color="0.6", linewidth=0.8)
+    if named:
+        ax.set_yticks(ranks, list(map(str, centres.index)), **_TEXT)
+    shown = f" ({len(ranks)} of {len(effects):,} levels)" if len(ranks) < len(effects) else ""
+    return _finish(
+        ax,
+        label + shown,
+        f"predicted effect, with its {1 - alpha:.0%} interval",
+        "" if named else "rank",
+    )
+
+
+def normal_quantiles(values: Array, label: str, ax: Any) -> Any:
+    ax, ranks = _axes(ax), _spread_out(len(values), _MOST_POINTS)
+    ax.plot(special.ndtri((ranks + 0.5) / len(values)), np.sort(values)[ranks], "o", markersize=2.5)
+    ax.axline((0, 0), slope=1, color="0.6", linewidth=0.8)
+    return _finish(ax, label, "normal quantile", "standardized predicted effect")
+
+
+def residuals(fitted: Array, left: Array, kind: str, ax: Any) -> Any:
+    ax = _axes(ax)
+    if len(fitted) <= _MOST_POINTS:
+        ax.plot(fitted, left, "o", markersize=2.5, alpha=0.5)
+    else:
+        (across, xs), (up, ys) = _bins(fitted, 150), _bins(left, 120)
+        counts = np.bincount(up * 150 + across, minlength=120 * 150).reshape(120, 150)
+        mesh = ax.pcolormesh(xs, ys, np.ma.masked_equal(counts, 0), norm="log", rasterized=True)
+        ax.figure.colorbar(mesh, ax=ax, label="rows")
+    across = _bins(fitted, 30)[0]
+    counts, *sums = (np.bincount(across, each) for each in (None, fitted, left))
+    full = counts >= min(30, len(fitted) / 30)
+    ax.axhline(0, color="0.6", linewidth=0.8)
+    ax.plot(*(each[full] / counts[full] for each in sums), color="C3", label="mean")
+    ax.legend(loc="upper right")
+    return _finish(ax, "Residuals against fitted values", "fitted value", kind)
+
+
+def _bins(values: Array, count: int) -> tuple[Array, Array]:
+    low, width = values.min(), np.ptp(values) or 1.0
+    codes = np.minimum(((values - low) * (count / width)).astype(np.intp), count - 1)
+    return codes, np.linspace(low, low + width, count + 1)
+
+
+def convergence(history: pd.DataFrame, ax: Any) -> Any:
+    ax = _axes(ax)
+    ax.semilogy(history.index, history["change"].clip(lower=1e-16).fillna(1e-16), "o-")
+    ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+    return _finish(ax, "Convergence", "iteration", "largest relative change")

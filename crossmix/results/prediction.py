@@ -1,0 +1,179 @@
+"""Predictions and their variances for the rows of a frame."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crossmix.design.design import CodedBatch
+from crossmix.design.labels import Labels, label_kinds
+from crossmix.design.survey import with_groups
+from crossmix.design.values import GROUP
+from crossmix.design.variables import Batch, Variables
+from crossmix.estimators.loadings import Loadings
+from crossmix.exceptions import DataWarning, warn
+from crossmix.formula.scope import suggest_column
+from crossmix.results.record import Record
+from crossmix.runtime.arrays import Array, chunks
+from crossmix.runtime.threads import ordered_map
+from crossmix.shards import blocks
+
+_CHUNK_ROWS = 65_536
+_CHUNK_NUMBERS = 500_000
+
+
+def chosen_groups(record: Record, random: bool | str | Iterable[str] | None) -> tuple[str, ...]:
+    known = record.design.groups
+    if random is None or isinstance(random, bool | np.bool_):
+        return tuple(known) if random else ()
+    names = [random] if isinstance(random, str) else list(random)
+    for name in names:
+        if name not in known:
+            advice = suggest_column(str(name), known).replace("columns", "groups")
+            raise ValueError(f"The model has no group {name!r}. {advice}")
+    return tuple(name for name in known if name in names)
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """Conditions on the predicted effects of ``groups``. A new level's effect is zero."""
+
+    record: Record
+    groups: tuple[str, ...]
+    loadings: Loadings | None = None
+
+    def linear(self, rows: CodedBatch) -> Array:
+        record, design = self.record, self.record.design
+        eta = design.fixed_rows(rows) @ (record.basis.columns @ record.coefficients)
+        if len(offset := rows.offset()):
+            eta += offset
+        for name in self.groups:
+            codes, effects = rows.values[GROUP, name], record.effects[design.position(name)]
+            eta += (effects.take(codes, axis=0) * self._known_columns(rows, name)).sum(axis=1)
+        return eta
+
+    def _known_columns(self, rows: CodedBatch, name: str) -> Array:
+        return (
+            self.record.design.group_columns(rows, name) * (rows.values[GROUP, name] >= 0)[:, None]
+        )
+
+    def unknown_variance(self, rows: CodedBatch, conditioned: bool) -> Array:
+        """Of the new levels of the groups conditioned on, or else of all the other groups."""
+        design, total = self.record.design, np.zeros(rows.length)
+        for name, covariance in self.record.by_group(self.record.covariances).items():
+            if (name in self.groups) == conditioned:
+                columns = design.group_columns(rows, name)
+                variance = (columns @ covariance * columns).sum(axis=1)
+                total += variance * (rows.values[GROUP, name] < 0) if conditioned else variance
+        return total
+
+    def error_variance(self, rows: CodedBatch) -> Array:
+        """Of ``linear``, from estimating the coefficients and the known levels' effects."""
+        design, loadings = self.record.design, self.loadings
+        if loadings is None:
+            shared = design.fixed_rows(rows) @ self.record.basis.columns
+            return np.maximum((shared @ self.record.covariance * shared).sum(axis=1), 0.0)
+        shared, total = design.fixed_rows(rows) @ loadings.fixed, np.zeros(rows.length)
+        codes = {design.position(name): rows.values[GROUP, name] for name in self.groups}
+        for name, (k, own) in zip(self.groups, codes.items(), strict=True):
+            columns, picked = self._known_columns(rows, name), loadings.terms[k].take(own, axis=0)
+            shared[:, shared.shape[1] - picked.shape[2] :] += np.einsum(
+                "na,nak->nk", columns, picked
+            )
+            total += blocks.quadratic_forms(columns, loadings.remainders[k].take(own, axis=0))
+        for each in loadings.nestings:
+            if each.child in codes and each.parent in codes:
+                own = codes[each.child]
+                total += (
+                    2
+                    * each.covariances[own]
+                    * ((own >= 0) & (each.parents[own] == codes[each.parent]))
+                )
+        return np.maximum(total, 0.0) + np.einsum("nk,nk->n", shared, shared)
+
+    @property
+    def chunk_rows(self) -> int:
+        if self.loadings is None:
+            return _CHUNK_ROWS
+        return min(_CHUNK_ROWS, _CHUNK_NUMBERS // (self.loadings.fixed.shape[1] + 1) + 1)
+
+
+@dataclass(frozen=True)
+class RowMap:
+    """Applies ``compute``, which gives a value or a line for each coded row, to frames.
+
+    On the fit's own data the result has the rows used. On new data it has every row, with NaN
+    where one is incomplete.
+    """
+
+    predictor: Predictor
+    compute: Callable[[CodedBatch], Array]
+    columns: list[str] | None = None  # None gives a Series.
+    is_training: bool = False
+    all_slopes: bool = False  # Whether the groups not conditioned on need their columns.
+
+    @cached_property
+    def variables(self) -> Variables:
+        design, groups = self.predictor.record.design, self.predictor.groups
+        if self.is_training:
+            return design.variables
+        keys = design.keys_to_predict(groups, design.groups if self.all_slopes else groups)
+        return replace(design.variables.only(keys), missing="drop")
+
+    def code(self, frame: pd.DataFrame) -> tuple[Batch, CodedBatch]:
+        design = self.predictor.record.design
+        groupings = {name: design.groups[name].grouping for name in self.predictor.groups}
+        batch = with_groups(self.variables.evaluate(frame), groupings)
+        if not self.is_training:
+            _check_new_data(self.predictor.record, batch)
+        return batch, design.code(batch)
+
+    def __call__(self, frame: pd.DataFrame) -> Any:
+        batch, coded = self.code(frame)
+        values = np.empty((batch.length, len(self.columns or [""])))
+
+        def fill(part: slice) -> None:
+            values[part] = self.compute(coded[part]).reshape(values[part].shape)
+
+        list(ordered_map(fill, list(chunks(batch.length, self.predictor.chunk_rows))))
+        return self.placed(values, frame.index, batch.kept)
+
+    def placed(self, values: Array, index: pd.Index, kept: Array | None) -> Any:
+        if kept is not None and self.is_training:
+            index = index.take(kept)
+        elif kept is not None:
+            values, usable = np.full((len(index), values.shape[1]), np.nan), values
+            values[kept] = usable
+        if self.columns is None:
+            return pd.Series(values[:, 0], index, copy=False)
+        return pd.DataFrame(values, index, self.columns, copy=False)
+
+    @property
+    def empty(self) -> Any:
+        return self.placed(np.empty((0, len(self.columns or [""]))), pd.RangeIndex(0), None)
+
+
+def _check_new_data(record: Record, batch: Batch) -> None:
+    for (role, code), value in batch.values.items():
+        if code in record.design.whole_column:
+            warn(
+                f"The value of {code!r} depends on the other rows of the frame, so here it does "
+                "not mean what it did in the fit. Refit with center(), standardize() or a stored "
+                "column.",
+                DataWarning,
+            )
+        if role == GROUP and isinstance(value, Labels):
+            check_label_kinds(code, record.design.groups[code].levels, value.levels)
+
+
+def check_label_kinds(name: str, levels: pd.Index, labels: pd.Index) -> None:
+    before, now = label_kinds(levels), label_kinds(labels)
+    if before != now:
+        warn(
+            f"The labels of {name!r} were {'/'.join(before)} in the fit and are {'/'.join(now)} "
+            "here, so they count as new levels. Convert the column.",
+            DataWarning,
+        )

@@ -1,0 +1,139 @@
+"""The part of the results that concerns the random effects."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from crossmix.estimators.methods import WITHOUT_LIKELIHOOD
+from crossmix.exceptions import InferenceWarning, NotAvailableError, warn
+from crossmix.results.inference import variance_interval
+from crossmix.results.live import LiveDetails
+from crossmix.results.record import RESIDUAL, Details, Record
+from crossmix.results.rowwise import needs_data
+from crossmix.runtime.arrays import Array, symmetric
+from crossmix.shards import blocks
+
+
+class RandomTermResults:
+    _record: Record
+    _details: Details
+
+    def _live(self, what: str) -> LiveDetails:
+        if not isinstance(self._details, LiveDetails):
+            raise needs_data(what)
+        return self._details
+
+    def _to_user(self, group: str) -> Array:
+        return self._record.design.groups[group].term.to_user
+
+    @property
+    def cov_re(self) -> dict[str, pd.DataFrame]:
+        """For each group, the covariance of its random effects."""
+        found = {}
+        for name, covariance in self._record.by_group(self._record.covariances).items():
+            matrix = symmetric(self._to_user(name) @ covariance @ self._to_user(name).T)
+            np.fill_diagonal(matrix, np.maximum(np.diag(matrix), 0.0))
+            columns = self._record.design.groups[name].columns
+            found[name] = pd.DataFrame(matrix, columns, columns)
+        return found
+
+    @property
+    def vcomp(self) -> pd.Series:
+        """The variances. An intercept is labelled by its group, and a slope ``"group: x"``."""
+        return pd.Series(
+            np.concatenate(list(map(np.diag, self.cov_re.values()))), self._record.labels
+        )
+
+    @property
+    def scale(self) -> float:
+        """The residual variance, or the dispersion."""
+        return self._record.scale
+
+    def _errors(self) -> Array:
+        found = self._details.variance_errors
+        if found.note:
+            warn(found.note, InferenceWarning)
+        return found.errors.copy()
+
+    @property
+    def vcomp_se(self) -> pd.Series:
+        """The variances' standard errors. NaN for one that was held."""
+        return pd.Series(self._errors()[:-1], self._record.labels)
+
+    @property
+    def scale_se(self) -> float:
+        """The residual variance's standard error. NaN if it was held, and for a dispersion."""
+        return float(self._errors()[-1])
+
+    @property
+    def singular(self) -> bool:
+        """Whether a variance is zero, or a covariance matrix lacks full rank."""
+        return self._record.singular
+
+    def conf_int_vcomp(self, alpha: float = 0.05, method: str = "chi2") -> pd.DataFrame:
+        """Intervals for the variances, never below zero.
+
+        Parameters
+        ----------
+        alpha : float
+        method : {"chi2", "profile"}
+            A shifted chi-square matched to the standard error, or the profile of the fit's own
+            likelihood. Profiling refits some twenty times a variance, with the direct solver.
+        """
+        if method not in ("chi2", "profile"):
+            raise ValueError(f"method must be 'chi2' or 'profile', not {method!r}.")
+        record, design = self._record, self._record.design
+        if method == "profile" and record.method in WITHOUT_LIKELIHOOD:
+            raise NotAvailableError(
+                f"method={record.method!r} has no likelihood to profile. Use method='chi2'."
+            )
+        places = [
+            (design.position(name), k)
+            for name, g in design.groups.items()
+            for k in range(g.term.width)
+        ]
+        levels = np.array([*(design.layout.terms[k].levels for k, _ in places), 1])
+        values = np.append(self.vcomp, record.scale)
+        ends = variance_interval(values, self._errors(), levels, alpha)
+        for k, place in enumerate([*places, None] if method == "profile" else []):
+            if not np.isnan(ends[k]).any():
+                guess = ends[k, 0], values[k], min(ends[k, 1], 4 * (values[k] + self._errors()[k]))
+                ends[k] = self._live("A profile").profile(place, guess, special.chdtri(1, alpha))
+        table = pd.DataFrame(ends, [*record.labels, RESIDUAL])
+        return table if record.family is None else table.iloc[:-1]
+
+    @property
+    def random_effects(self) -> dict[str, pd.DataFrame]:
+        """For each group, its levels' predicted effects."""
+        effects = self._record.by_group(self._record.effects)
+        return {
+            name: self._record.frame(name, own @ self._to_user(name).T)
+            for name, own in effects.items()
+        }
+
+    @property
+    def random_effects_sd(self) -> dict[str, pd.DataFrame]:
+        """The effects' standard deviations given the data and the coefficients, as in lme4."""
+        found = {}
+        for name, own in self._record.by_group(self._details.level_covariances).items():
+            variances = np.einsum("iaa->ia", blocks.congruent(self._to_user(name), own))
+            found[name] = self._record.frame(name, np.sqrt(np.maximum(variances, 0.0)))
+        return found
+
+    @property
+    def icc(self) -> pd.Series:
+        """Each group's share of the variance that the fixed effects leave, on the link scale."""
+        parts = self._details.variance_parts[1:]
+        return pd.Series(self._record.by_group(list(parts / parts.sum())), name="icc")
+
+    @property
+    def rsquared_marginal(self) -> float:
+        """The fixed effects' share of the variance (Nakagawa and Schielzeth)."""
+        parts = self._details.variance_parts
+        return float(parts[0] / parts.sum())
+
+    @property
+    def rsquared_conditional(self) -> float:
+        """The share of the fixed and the random effects together."""
+        parts = self._details.variance_parts
+        return float(1 - parts[-1] / parts.sum())

@@ -1,0 +1,143 @@
+"""Titled tables with notes, as text, HTML and LaTeX. Labels stay text in each."""
+
+import csv
+import html
+import io
+import re
+import textwrap
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+_WIDTH = 78
+_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+_LATEX |= {"|": r"\textbar{}", "<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "]": "{]}"}
+_LATEX |= {"*": "{*}"} | {character: "\\" + character for character in "&%$#_{}"}
+
+
+def number(value: float, digits: int = 4) -> str:
+    """Fixed decimals where they show at least two figures, and otherwise an exponent."""
+    if np.isnan(value):
+        return ""
+    if value and not 10.0 ** (1 - digits) <= abs(value) < 1e6:
+        return f"{value:.{digits - 1}g}" if abs(value) < 1 else f"{value:.{digits - 1}e}"
+    return f"{value:.{digits}f}"
+
+
+def escape_latex(text: str) -> str:
+    return "".join(_LATEX.get(character, character) for character in re.sub(r"\s", " ", text))
+
+
+@dataclass(frozen=True)
+class Table:
+    """The first column holds labels. A table with no headers holds pairs of names and values."""
+
+    headers: Sequence[str] | None
+    rows: Sequence[Sequence[str]]
+
+    def simple(self, escape: Callable[[str], str], width: int = 0) -> Any:
+        from statsmodels.iolib.table import SimpleTable
+
+        def clean(line: Sequence[str]) -> list[str]:
+            return [escape(re.sub(r"\s", " ", cell)) for cell in line]
+
+        headers = None if self.headers is None else clean(self.headers)
+        rows = [clean(row) for row in self.rows] or [[""] * len(headers or [""])]
+        widths = np.max(
+            [list(map(len, line)) for line in [*rows, *filter(None, [headers])]], axis=0
+        )
+        spare, count = max(width - int(widths.sum()) - 2 * (len(widths) - 1), 0), len(widths)
+        widths += spare // count
+        widths[0] += spare % count
+        shared = {"data_aligns": self._aligns, "header_align": "r", "data_fmts": ["%s"]}
+        text = {
+            "colwidths": widths.tolist(),
+            "colsep": "  ",
+            "table_dec_above": None,
+            "table_dec_below": None,
+        }
+        return SimpleTable(rows, headers, txt_fmt=shared | text, html_fmt={"colwidths": None})
+
+    def as_latex(self) -> str:
+        """SimpleTable would set the headers as a table of their own."""
+        rows = [" & ".join(map(escape_latex, row)) + r" \\" for row in self.rows]
+        if self.headers is not None:
+            rows.insert(0, " & ".join(map(escape_latex, self.headers)) + r" \\ \midrule")
+        begin = rf"\begin{{tabular}}{{{self._aligns}}}"
+        return "\n".join([begin, r"\toprule", *rows, r"\bottomrule", r"\end{tabular}"])
+
+    @property
+    def _aligns(self) -> str:
+        return "lrlr" if self.headers is None else "l" + "r" * (len(self.headers) - 1)
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    """A summary. Print it, show it in a notebook, or call ``as_html`` or ``as_latex``."""
+
+    title: str
+    parts: Sequence[Table]
+    notes: Sequence[str] = ()
+    subtitle: str = ""
+
+    @property
+    def tables(self) -> list[Any]:
+        """The tables, as statsmodels' ``SimpleTable``."""
+        return [part.simple(str) for part in self.parts]
+
+    def as_text(self) -> str:
+        lengths = (len(line) for table in self.tables for line in table.as_text().split("\n"))
+        width = max([_WIDTH, *lengths])
+        lines = [
+            self.title.center(width),
+            *textwrap.wrap(self.subtitle, width, break_on_hyphens=False),
+        ]
+        for part in self.parts:
+            lines += ["=" * width, *part.simple(str, width).as_text().split("\n")]
+        lines += ["=" * width, *(["", "Notes:"] if self.notes else [])]
+        for count, note in enumerate(self.notes, 1):
+            lines += textwrap.wrap(
+                f"[{count}] {note}", width, subsequent_indent="    ", break_on_hyphens=False
+            )
+        return "\n".join(line.rstrip() for line in lines)
+
+    def as_html(self) -> str:
+        heading = f"<p><b>{html.escape(self.title)}</b><br/>{html.escape(self.subtitle)}</p>"
+        tables = [part.simple(html.escape).as_html() for part in self.parts]
+        notes = [
+            f"<p>[{count}] {html.escape(note)}</p>" for count, note in enumerate(self.notes, 1)
+        ]
+        # The class keeps a notebook's MathJax from reading dollar signs in labels.
+        return "\n".join(
+            ['<div class="tex2jax_ignore mathjax_ignore">', heading, *tables, *notes, "</div>"]
+        )
+
+    def as_latex(self) -> str:
+        """Needs the booktabs package."""
+        heading = [rf"\textbf{{{escape_latex(self.title)}}}", escape_latex(self.subtitle)]
+        tables = [part.as_latex() for part in self.parts]
+        body = "\n\n".join(filter(None, [*heading, *tables, *map(escape_latex, self.notes)]))
+        return f"\\begin{{center}}\n{body}\n\\end{{center}}"
+
+    def as_csv(self) -> str:
+        out = io.StringIO()
+        for part in self.parts:
+            csv.writer(out, lineterminator="\n").writerows(
+                [*filter(None, [part.headers]), *part.rows, []]
+            )
+        return out.getvalue()
+
+    __str__ = __repr__ = as_text
+    _repr_html_ = as_html
+
+
+def facts(left: Sequence[tuple[str, str]], right: Sequence[tuple[str, str]]) -> Table:
+    """Two columns of names and values."""
+    length = max(len(left), len(right))
+    sides = [
+        [(f"{name}:", value) for name, value in side] + [("", "")] * (length - len(side))
+        for side in (left, right)
+    ]
+    return Table(None, [(*first, *second) for first, second in zip(*sides, strict=True)])

@@ -1,0 +1,57 @@
+"""Saving and loading a fit.
+
+The document's keys are the fields of the dataclasses named here. Changing one of them makes a
+new format: raise ``archive.VERSION``, migrate in ``_build``, and add a fixture to the tests.
+"""
+
+import os
+from collections.abc import Mapping
+from dataclasses import fields, is_dataclass
+from functools import partial
+from typing import Any
+
+from crossmix.estimators.basis import Basis
+from crossmix.estimators.loadings import Loadings, Nesting
+from crossmix.results import archive
+from crossmix.results.record import Checksums, Details, Naive, Record, StoredDetails, VarianceErrors
+from crossmix.results.saved_design import dump_design, load_design
+
+
+def _plain(value: Any) -> Any:
+    if is_dataclass(value):
+        return {each.name: _plain(getattr(value, each.name)) for each in fields(value)}
+    return list(map(_plain, value)) if isinstance(value, list) else value
+
+
+def save(record: Record, details: Details, path: str | os.PathLike) -> None:
+    document = {
+        "design": dump_design(record.design),
+        "fit": {
+            each.name: _plain(getattr(record, each.name))
+            for each in fields(Record)
+            if each.name != "design"
+        },
+        "details": {
+            each.name: _plain(getattr(details, each.name)) for each in fields(StoredDetails)
+        },
+    }
+    archive.write(document, path)
+
+
+def _build(caller: Mapping[str, Any], document: dict[str, Any]) -> tuple[Record, StoredDetails]:
+    fit, details = document["fit"], document["details"]
+    loadings = details["loadings"]
+    loadings["nestings"] = [Nesting(**each) for each in loadings["nestings"]]
+    kinds = {
+        "variance_errors": VarianceErrors,
+        "loadings": Loadings,
+        "naive": Naive,
+        "checksums": Checksums,
+    }
+    details |= {name: kind(**details[name]) for name, kind in kinds.items()}
+    fit |= {"design": load_design(document["design"], caller), "basis": Basis(**fit["basis"])}
+    return Record(**fit), StoredDetails(**details)
+
+
+def load(path: str | os.PathLike, caller: Mapping[str, Any]) -> tuple[Record, StoredDetails]:
+    return archive.read(path, partial(_build, caller))

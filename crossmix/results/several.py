@@ -1,0 +1,138 @@
+"""Comparing and tabulating several fits."""
+
+from collections.abc import Sequence
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from crossmix.design.values import OFFSET
+from crossmix.exceptions import ConvergenceWarning, DataError, NotAvailableError, warn
+from crossmix.results.base import CrossedResults
+from crossmix.results.report import Report
+from crossmix.results.rowwise import needs_data
+from crossmix.results.summary import side_by_side
+
+
+def _listed(fits: Any) -> list[CrossedResults]:
+    fits = [fits] if isinstance(fits, CrossedResults) else list(fits)
+    if not fits or not all(isinstance(fit, CrossedResults) for fit in fits):
+        raise TypeError("Pass one or more fits, as a crossmix model's .fit() returns them.")
+    return fits
+
+
+def summary_col(
+    fits: Sequence[CrossedResults], model_names: Sequence[str] | None = None, stars: bool = False
+) -> Report:
+    """Several fits side by side, as text, HTML or LaTeX.
+
+    Parameters
+    ----------
+    fits : list of results
+    model_names : list of str, optional
+    stars : bool
+        Mark p-values below 0.1, 0.05 and 0.01.
+    """
+    fits = _listed(fits)
+    names = (
+        [f"({k + 1})" for k in range(len(fits))]
+        if model_names is None
+        else list(map(str, model_names))
+    )
+    if len(names) != len(fits):
+        raise ValueError(
+            f"There are {len(fits)} fits and {len(names)} model_names. Give one for each."
+        )
+    return side_by_side(fits, names, stars)
+
+
+def anova(*fits: CrossedResults) -> pd.DataFrame:
+    """Likelihood-ratio tests of nested fits, each against the next smaller one.
+
+    REML fits with different fixed effects, and fits by moments, are refitted by ML. A test of a
+    variance is conservative, since zero lies on the boundary. One fit gives its ``f_table()``.
+
+    Examples
+    --------
+    >>> import crossmix as cm
+    >>> data = cm.datasets.load("sleepstudy")
+    >>> fits = [cm.gls(f"Reaction ~ {x} + (1|Subject)", data).fit() for x in ("1", "Days")]
+    >>> round(float(cm.anova(*fits)["chi2"].iloc[1]), 2)
+    116.46
+    """
+    listed = _listed(fits[0] if len(fits) == 1 else fits)
+    if len(listed) == 1:
+        return listed[0].f_table()
+    for pair in combinations(listed, 2):
+        _require_same_rows(*pair)
+    listed = sorted(_comparable(listed), key=lambda fit: fit.n_params)
+    if not all(fit.converged for fit in listed):
+        warn(
+            "Some of the fits did not converge, so these tests are unreliable.", ConvergenceWarning
+        )
+    columns = ["method", "n_params", "aic", "bic", "llf"]
+    table = pd.DataFrame(
+        [[getattr(fit, name) for name in columns] for fit in listed],
+        [fit.formula for fit in listed],
+        columns,
+    )
+    table["chi2"], table["df"] = (2 * table["llf"].diff()).clip(lower=0), table["n_params"].diff()
+    table["pvalue"] = special.chdtrc(table["df"].where(table["df"] > 0), table["chi2"])
+    return table
+
+
+def _require_same_rows(first: CrossedResults, second: CrossedResults) -> None:
+    a, b = first._details.checksums, second._details.checksums
+    comparable = (
+        a.dropped is not None
+        and b.dropped is not None
+        and a.dropped.split()[0] == b.dropped.split()[0]
+    )
+    if (
+        (first.nobs, a.response) != (second.nobs, b.response)
+        or any(b.groups.get(name, value) != value for name, value in a.groups.items())
+        or (comparable and a.dropped != b.dropped)
+    ):
+        raise DataError(
+            f"The fits use different rows or responses ({first.nobs:,} and {second.nobs:,} rows), "
+            "so their likelihoods cannot be compared. Drop the incomplete rows first, and fit "
+            "all on the same data."
+        )
+
+
+def _same_fixed_part(first: CrossedResults, second: CrossedResults) -> bool:
+    a, b = first._record, second._record
+    offsets = [
+        {code for role, code in each.design.variables.expressions if role == OFFSET}
+        for each in (a, b)
+    ]
+    return (
+        set(a.names) == set(b.names)
+        and offsets[0] == offsets[1]
+        and bool(np.isclose(a.basis.logdet, b.basis.logdet, 1e-9))
+    )
+
+
+def _comparable(fits: list[CrossedResults]) -> list[CrossedResults]:
+    families, methods = (
+        {fit._record.design.response.family for fit in fits},
+        {fit.method for fit in fits},
+    )
+    if len(families) > 1:
+        raise DataError(
+            f"The fits are of different families, {sorted(families)}. Compare fits of one."
+        )
+    if families != {"gaussian"}:
+        if len(methods) > 1 or methods == {"schall"}:
+            raise NotAvailableError(
+                f"Fits by {sorted(methods)} have no common likelihood. Fit all with method='ep', "
+                "or all with 'laplace'."
+            )
+        return fits
+    if methods == {"reml"} and all(_same_fixed_part(fits[0], fit) for fit in fits):
+        return fits
+    if any(fit.method != "ml" and fit.model is None for fit in fits):
+        raise needs_data("Refitting by ML", "Fit with method='ml' before saving.")
+    return [fit if fit.method == "ml" else fit.model.fit("ml", **fit._options) for fit in fits]

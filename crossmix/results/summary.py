@@ -1,0 +1,196 @@
+"""The summary of one fit, and the table of several."""
+
+from collections.abc import Sequence
+from itertools import combinations
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from crossmix.estimators.methods import WITHOUT_LIKELIHOOD
+from crossmix.results.inference import variance_interval
+from crossmix.results.record import RESIDUAL, Record, VarianceErrors
+from crossmix.results.report import Report, Table, facts, number
+
+if TYPE_CHECKING:
+    from crossmix.results.base import CrossedResults
+
+METHODS = {
+    "reml": "REML",
+    "ml": "ML",
+    "moments": "Moments",
+    "ep": "EP",
+    "laplace": "Laplace",
+    "schall": "Schall",
+}
+_LIKELIHOOD_ROWS = 200_000  # Beyond this, backfitting's llf costs enough to wait for a request.
+
+
+def _shows_likelihood(record: Record) -> bool:
+    is_cheap = record.solver == "direct" or record.design.nobs <= _LIKELIHOOD_ROWS
+    return is_cheap and record.method not in WITHOUT_LIKELIHOOD
+
+
+def _header(fit: "CrossedResults", record: Record) -> Table:
+    design = record.design
+    left = [("Dep. Variable", record.response_name)]
+    if design.response.levels is not None:
+        left.append(("Success", str(design.response.levels[1])))
+    if record.family is not None:
+        left.append(("Family", f"{record.family.name} ({record.link})"))
+    left += [
+        ("Method", METHODS[record.method]),
+        ("Solver", record.solver),
+        ("Converged", "Yes" if record.converged else "No"),
+        ("Iterations", str(len(record.history))),
+        ("Covariance Type", fit.cov_type),
+    ]
+    right = [
+        ("No. Observations", str(design.nobs)),
+        ("Rows Dropped", str(design.incomplete + design.weightless)),
+    ]
+    right += [
+        (f"Levels of {name}", str(len(group.levels))) for name, group in design.groups.items()
+    ]
+    if _shows_likelihood(record):
+        right.append(("Log-Likelihood", f"{fit.llf:.{2 if fit.llf_error else 4}f}"))
+        min(left, right, key=len).append(("AIC / BIC", f"{fit.aic:.1f} / {fit.bic:.1f}"))
+    else:
+        right.append(
+            ("Log-Likelihood", "none" if record.method in WITHOUT_LIKELIHOOD else "see .llf")
+        )
+    return facts(left, right)
+
+
+def _coefficients(fit: "CrossedResults", alpha: float) -> Table:
+    letter, interval = "t" if fit.use_t else "z", fit.conf_int(alpha)
+    columns = {
+        "": list(fit.params.index),
+        "coef": map(number, fit.params),
+        "std err": map(number, fit.bse),
+        **({"df": (f"{each:.1f}" for each in fit.df)} if fit.use_t else {}),
+        letter: (f"{each:.3f}" for each in fit.tvalues),
+        f"P>|{letter}|": (f"{each:.3f}" for each in fit.pvalues),
+        f"[{alpha / 2:g}": (number(each, 3) for each in interval[0]),
+        f"{1 - alpha / 2:g}]": (number(each, 3) for each in interval[1]),
+    }
+    return Table(list(columns), list(zip(*columns.values(), strict=True)))
+
+
+def _variances(fit: "CrossedResults", record: Record, errors: VarianceErrors) -> Table:
+    correlations = []
+    for covariance in (each.to_numpy() for each in fit.cov_re.values()):
+        sizes = np.sqrt(np.diag(covariance))
+        for a, line in enumerate(covariance):
+            shown = [
+                f"{line[b] / sizes[a] / sizes[b]:.3f}" if line[b] and sizes[a] * sizes[b] else "."
+                for b in range(a)
+            ]
+            correlations.append(" ".join(shown) if set(shown) - {"."} else "")
+    labels, values = record.labels, list(fit.vcomp)
+    if record.family is None or record.method == "schall":
+        labels, values = [*labels, RESIDUAL], [*values, record.scale]
+    rows = [
+        [
+            label,
+            number(value),
+            "held" if label in record.held else number(error),
+            number(value**0.5),
+            shown,
+        ]
+        for label, value, error, shown in zip(
+            labels, values, errors.errors, [*correlations, ""], strict=False
+        )
+    ]
+    if record.method == "schall":
+        rows[-1][0], rows[-1][3] = "Dispersion", ""
+    count = 4 + any(correlations)
+    return Table(
+        ["", "variance", "std err", "std dev", "corr"][:count], [row[:count] for row in rows]
+    )
+
+
+def summarize(
+    fit: "CrossedResults", record: Record, errors: VarianceErrors, alpha: float
+) -> Report:
+    design, notes = record.design, [*record.notes, *filter(None, [errors.note])]
+    if design.incomplete or design.weightless:
+        counts = [(design.incomplete, "a missing value"), (design.weightless, "a weight of zero")]
+        parts = [
+            f"{count} {'row' if count == 1 else 'rows'} with {cause}"
+            for count, cause in counts
+            if count
+        ]
+        notes.append(f"Dropped: {' and '.join(parts)}.")
+    if record.singular:
+        notes.append(
+            "The fit is singular: a variance is zero, or a correlation is plus or minus one."
+        )
+    if record.clusters:
+        notes.append(f"Standard errors are clustered by {', '.join(record.clusters)}.")
+    if fit.use_t:
+        notes.append("Degrees of freedom are Satterthwaite's.")
+    if _shows_likelihood(record) and fit.llf_error:
+        notes.append(f"The log-likelihood has a Monte Carlo error of {fit.llf_error:.2g}.")
+    kind = "Linear" if record.family is None else "Generalized Linear"
+    tables = [_header(fit, record), _coefficients(fit, alpha), _variances(fit, record, errors)]
+    return Report(
+        f"Crossed {kind} Mixed Model Results", tables, notes, f"Formula: {design.formula}"
+    )
+
+
+def tidy_table(
+    fit: "CrossedResults", record: Record, errors: VarianceErrors, alpha: float
+) -> pd.DataFrame:
+    columns = ["effect", "group", "term", "estimate", "std_error", "lower", "upper"]
+    tests = {"statistic": fit.tvalues, "df": fit.df, "pvalue": fit.pvalues}
+    fixed = zip(record.names, fit.params, fit.bse, *fit.conf_int(alpha).to_numpy().T, strict=True)
+    lines: list[tuple] = [("fixed", None, *line) for line in fixed]
+    remaining = iter(errors.errors)
+
+    def add_variance(group: str, term: str | None, value: float, levels: int) -> None:
+        error = next(remaining)
+        (ends,) = variance_interval(np.array([value]), error, np.array(levels), alpha)
+        lines.append(("variance", group, term, value, error, *ends))
+
+    for name, table in fit.cov_re.items():
+        group, terms = record.design.groups[name], table.columns
+        for term in terms:
+            add_variance(name, term, table.loc[term, term], len(group.levels))
+        for a, b in (pair for block in group.blocks for pair in combinations(block, 2)):
+            lines.append(
+                ("covariance", name, f"{terms[a]}, {terms[b]}", table.iloc[a, b], *[np.nan] * 3)
+            )
+    if record.family is None or record.method == "schall":
+        add_variance(RESIDUAL, None, record.scale, 1)
+    return pd.DataFrame(lines, columns=columns).join(pd.DataFrame(tests).reset_index(drop=True))
+
+
+def side_by_side(fits: Sequence["CrossedResults"], names: Sequence[str], stars: bool) -> Report:
+    def lines(values: list[dict[str, str]]) -> list[list[str]]:
+        labels = dict.fromkeys(label for each in values for label in each)
+        return [[label, *(each.get(label, "") for each in values)] for label in labels]
+
+    def marks(pvalue: float) -> str:
+        return "*" * sum(pvalue < level for level in (0.1, 0.05, 0.01)) * stars
+
+    estimates = lines(
+        [{k: number(v) + marks(fit.pvalues[k]) for k, v in fit.params.items()} for fit in fits]
+    )
+    errors = lines([{k: f"({number(v)})" for k, v in fit.bse.items()} for fit in fits])
+    rows = [
+        row
+        for estimate, error in zip(estimates, errors, strict=True)
+        for row in (estimate, ["", *error[1:]])
+    ]
+    rows += lines([{f"Var({k})": number(v) for k, v in fit.vcomp.items()} for fit in fits])
+    rows += lines(
+        [{"Scale": number(f.scale), "Method": METHODS[f.method], "N": str(f.nobs)} for f in fits]
+    )
+    notes = ["Standard errors are in parentheses." + " * p<.1, ** p<.05, *** p<.01" * stars]
+    notes += [
+        f"{name} did not converge."
+        for name, fit in zip(names, fits, strict=True)
+        if not fit.converged
+    ]
+    return Report("Crossed Mixed Models", [Table(["", *names], rows)], notes)
