@@ -156,7 +156,7 @@ class Coding:
             ]
             columns = (first + np.arange(len(subterm.names))).reshape(sizes, order="F")
             columns = columns.transpose([subterm.variables.index(c) for c in numeric + factors])
-            contrast = np.ones((1, 1))
+            contrast: Array = np.ones((1, 1))
             for code in factors:
                 contrast = np.kron(contrast, subterm.contrasts[code])
             for choice in np.ndindex(columns.shape[: len(numeric)]):

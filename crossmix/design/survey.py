@@ -68,7 +68,7 @@ class Survey:
         self.whole_column = list(dict.fromkeys(self.whole_column + other.whole_column))
         for key, theirs in other.variables.items():
             ours: Any = self.variables.setdefault(key, theirs)
-            if type(ours) is not type(theirs):
+            if isinstance(ours, Range) != isinstance(theirs, Range):
                 raise DataError(
                     f"{key[1]!r} is numbers in one part of the data and labels in another. "
                     "Store it with one type."

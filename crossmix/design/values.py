@@ -99,5 +99,5 @@ def undefined_rows(code: str, value: Values) -> Array | None:
             f"{code!r} is infinite on {int(np.isinf(value).sum()):,} of the rows. Correct those "
             "values, or set them to NaN to leave the rows out."
         )
-    gaps = np.isnan(value).reshape(len(value), -1).any(axis=1)
+    gaps = np.asarray(np.isnan(value).reshape(len(value), -1).any(axis=1))
     return gaps if gaps.any() else None

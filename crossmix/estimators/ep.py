@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from crossmix.design.rows import Layout
+from crossmix.estimators.anticipation import Guess, anticipate
 from crossmix.estimators.families import Binomial, Family
 from crossmix.estimators.fixed_point import iterate, link_scale_start
 from crossmix.estimators.task import Estimate, PlainFit, Task, less_offset
@@ -66,6 +67,7 @@ class _Sites:
     family: Family
     predictor: Predictor
     cavity: Callable[[Shard], Array]
+    widening: float
 
     def _propagate(self, shard: Shard, with_evidence: bool) -> tuple[Array, Array, Array, float]:
         rows, eta, variances = shard.rows, self.predictor(shard), self.cavity(shard)
@@ -76,6 +78,10 @@ class _Sites:
             w, z, y = shard.weights[part], sites[part], rows.y[part]
             variance = np.maximum(variances[part], LEAST_VARIANCE)
             mean = eta[part] + variance * w * (eta[part] - z)
+            if self.widening:  # The coefficients will move so as to keep the row's mean.
+                drift = self.widening / 2 * self.family.bend(eta[part])
+                mean -= drift
+                eta[part] -= drift
             if single:
                 found = binary_sites(self.family, y, mean, variance)
             else:
@@ -110,18 +116,20 @@ class Propagation:
         for _ in range(0 if isinstance(family, Binomial) else _COUNT_STEPS):
             start = link_scale_start(working.problem, sample.structure)
             solution = Solution(working.problem, start, task.solver, _PROBE_TOL)
-            found = solution, solution.coefficients, solution.effects
-            working = advance_working(sample, family, working, *found)
+            working = advance_working(sample, family, working, Guess.of(solution))
         self.problem, self.share, self.moves = working.problem, 1.0, [np.inf] * 4
 
-    def _sites(self, solution: Solution) -> _Sites:
+    def _sites(self, solution: Solution, guess: Guess) -> _Sites:
         sample, factor = self.task.sample, solution.factor
         if isinstance(factor, DirectFactor):
             cavity = partial(_exact_cavity, factor.inverse.row_variances)
         else:
-            cavity = partial(_uncoupled_cavity, sample.layout, solution.system.uncoupled_shrinkage)
+            cavity = partial(_uncoupled_cavity, sample.layout, guess.shrinkages)
         return _Sites(
-            self.family, Predictor.of(sample, solution.coefficients, solution.effects), cavity
+            self.family,
+            Predictor.of(sample, guess.coefficients, guess.effects),
+            cavity,
+            guess.widening,
         )
 
     def traces(self, solution: Solution) -> Traces:
@@ -130,16 +138,17 @@ class Propagation:
     def dispersion(self, solution: Solution) -> float:
         return 1.0
 
-    def reweigh(self, solution: Solution) -> float:
-        update = partial(self._sites(solution).update, self.share)
-        self.problem, squares = self.task.sample.sum_up(solution.effects.shards, update)
+    def reweigh(self, solution: Solution, covariances: list[Array]) -> float:
+        guess = anticipate(solution, covariances)
+        update = partial(self._sites(solution, guess).update, self.share)
+        self.problem, squares = self.task.sample.sum_up(guess.effects.shards, update)
         self.moves.append(float(np.sqrt(squares / self.problem.weight)) / self.share)
         if min(self.moves[-2:]) > 0.95 * max(self.moves[-5:-2]):  # It oscillates: damp it.
             self.share, self.moves = max(0.6 * self.share, 0.2), [np.inf] * 4 + self.moves[-1:]
         return self.moves[-1]
 
     def deviance_less_logdet(self, solution: Solution) -> float:
-        evidence = solution.effects.shards.sum(self._sites(solution).evidence)
+        evidence = solution.effects.shards.sum(self._sites(solution, Guess.of(solution)).evidence)
         return solution.rss - 2 * evidence + deviance_constant(self.task.sample.shards, self.family)
 
 

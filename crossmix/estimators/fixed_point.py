@@ -24,20 +24,24 @@ from crossmix.solvers.solution import Solution
 
 STEPS_WHEN_SEPARATED = 10
 LARGEST_VARIANCE = 1e3
+_SAME_INFORMATION = 0.03
+_LARGEST_STRETCH = 8.0
 _LARGEST_STEP = 3.0  # Relative.
 _ERRORS_PER_UNIT = 30  # A relative change of 1e-4 counts as 0.003 standard errors of beta.
 
 
 class Method(Protocol):
     name: str
-    problem: Problem
+
+    @property
+    def problem(self) -> Problem: ...
 
     def traces(self, solution: Solution) -> Traces: ...
 
     def dispersion(self, solution: Solution) -> float: ...
 
-    def reweigh(self, solution: Solution) -> float:
-        """Replace the problem, and say how far the linear predictor moved."""
+    def reweigh(self, solution: Solution, covariances: list[Array]) -> float:
+        """Replace the problem, for these next covariances, and say how far the linear predictor moved."""
 
     def deviance_less_logdet(self, solution: Solution) -> float | None: ...
 
@@ -61,48 +65,82 @@ def runaway(space: Space, covariances: list[Array]) -> str | None:
     return None
 
 
+class _Variances:
+    """Newton's steps for the variances, on working problems that keep changing."""
+
+    def __init__(self, task: Task, method: Method) -> None:
+        self.task, self.method, sample = task, method, task.sample
+        self.space = Space(sample.layout, Held(task.held.covariances, 1.0))
+        self.theta = self.space.start(link_scale_start(method.problem, sample.structure), 1.0)
+        self.information = np.zeros((0, 0))
+        self._travelled, self._share = np.inf, 1.0  # Since the information was computed.
+        self._steps: list[Array] = []
+
+    @property
+    def covariances(self) -> list[Array]:
+        return self.space.unpack(self.theta)[0]
+
+    def step(self, solution: Solution, scale: float) -> float:
+        """Move, and return the relative size of Newton's step."""
+        space, theta = self.space, self.theta
+        if not len(space):
+            return 0.0
+        score = Score(space, solution, solution.effects, self.method.traces(solution), scale, 0.0)
+        if self._travelled > _SAME_INFORMATION:
+            self.information, self._travelled = score.information(), 0.0
+        gradient, units = score.gradients.mean(axis=0), space.units(theta, self.information)
+        step = constrained_step(space, theta, gradient, self.information)
+        size = float(np.abs(step / units).max())
+        if (stretch := self._stretch(step, units)) != 1:
+            step = constrained_step(space, theta, stretch * gradient, self.information)
+        length = float(np.abs(step / units).max())
+        self.theta = theta + step / max(1.0, length / _LARGEST_STEP)
+        self._travelled += length
+        is_noisy = size < 0.1 and too_noisy(score.gradients, self.information, units)
+        return max(size, 2 * self.task.tol) if is_noisy and self.task.solver.refine() else size
+
+    def _stretch(self, step: Array, units: Array) -> float:
+        """The working problem lags behind the variances. Where steps shrink slowly and steadily,
+        take their whole sum (Aitken). Where they swing, take less."""
+        self._steps.append(step)
+        if len(self._steps) < 3:
+            return self._share
+        a, b, c = (each / units for each in self._steps[-3:])
+        before, rate = (float(new @ old / (old @ old + 1e-300)) for old, new in ((a, b), (b, c)))
+        if max(before, rate) < -0.6:
+            self._steps, self._share = [], max(self._share / 2, 0.1)
+        elif 0.3 < rate < 1 and abs(rate - before) < 0.2 * (1 - rate):
+            self._steps = []
+            return self._share * min(1 / (1 - rate), _LARGEST_STRETCH)
+        return self._share
+
+
 def iterate(task: Task, method: Method, plain: PlainFit) -> Estimate:
-    sample, solver = task.sample, task.solver
-    space = Space(sample.layout, Held(task.held.covariances, 1.0))
-    theta, scale = (
-        space.start(link_scale_start(method.problem, sample.structure), 1.0),
-        task.held.scale or 1.0,
-    )
+    solver, variances = task.solver, _Variances(task, method)
+    space, scale = variances.space, task.held.scale or 1.0
     maxiter = task.maxiter if plain.separation is None else min(task.maxiter, STEPS_WHEN_SEPARATED)
     coefficients, change, moved, failure = plain.coefficients, np.inf, np.inf, None
     history: list[Step] = []
-    information = np.zeros((0, 0))
     for iteration in range(1, maxiter + 1):
-        covariances = space.unpack(theta)[0]
+        covariances = variances.covariances
         tol = float(np.clip(change / 100, min(ITERATION_TOL, task.tol / 10), 1e-3))
         solution = Solution(method.problem, [each / scale for each in covariances], solver, tol)
-        step, units, refined = np.zeros(0), np.ones(0), False
-        if len(space):
-            score = Score(space, solution, solution.effects, method.traces(solution), scale, 0.0)
-            if change > 0.01:
-                information = score.information()
-            units = space.units(theta, information)
-            step = constrained_step(space, theta, score.gradients.mean(axis=0), information)
-            refined = (
-                change < 0.1 and too_noisy(score.gradients, information, units) and solver.refine()
-            )
-        new_scale = task.held.scale or method.dispersion(solution)
-        shift = solution.coefficients - coefficients
+        shift, coefficients = solution.coefficients - coefficients, solution.coefficients
         errors = np.sqrt(abs(shift @ solution.gram[:-1, :-1] @ shift) / scale)
-        largest = float(np.abs(step / units).max(initial=0.0))
-        change = max(largest, abs(new_scale / scale - 1), errors / _ERRORS_PER_UNIT, moved / 10)
+        new_scale = task.held.scale or method.dispersion(solution)
+        size = variances.step(solution, scale)
+        change = max(size, abs(new_scale / scale - 1), errors / _ERRORS_PER_UNIT, moved / 10)
         history.append(Step(space.entries.pack(covariances, scale), change, solver.sweeps))
         announce(f"iteration {iteration}, change {change:.0e}")
-        coefficients = solution.coefficients
-        if (change <= task.tol and not refined) or (failure := runaway(space, covariances)):
+        if change <= task.tol or (failure := runaway(space, covariances)):
             break
-        theta, scale = theta + step / max(1.0, largest / _LARGEST_STEP), new_scale
-        moved = method.reweigh(solution)
+        scale = new_scale
+        moved = method.reweigh(solution, [each / scale for each in variances.covariances])
     else:
         failure = out_of_steps(replace(task, maxiter=maxiter), change)
-    covariances = space.unpack(theta)[0]
+        covariances = variances.covariances
     solution = Solution(method.problem, [each / scale for each in covariances], solver, FINAL_TOL)
-    entry_covariance, unidentified = uncertainty(space, information)
+    entry_covariance, unidentified = uncertainty(space, variances.information)
     return Estimate(
         method.name,
         solution.coefficients,

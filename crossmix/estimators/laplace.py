@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 from scipy.linalg import block_diag
 
+from crossmix.estimators.anticipation import Guess
 from crossmix.estimators.boundary import Chart
 from crossmix.estimators.families import Family
 from crossmix.estimators.fixed_point import STEPS_WHEN_SEPARATED, link_scale_start, runaway
@@ -70,7 +71,8 @@ class Laplace:
         self.working = start_working(task.sample, family, plain.coefficients)
 
     def _advance(self, solution: Solution, beta: Array, effects: Effects, checked: bool) -> None:
-        state = self.task.sample, self.family, self.working, solution, beta, effects
+        guess = Guess(beta, solution.system.covariances, effects, [])
+        state = self.task.sample, self.family, self.working, guess
         self.working = advance_working(*state, observed=True, checked=checked)
 
     def start(self) -> Array:

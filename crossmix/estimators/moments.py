@@ -95,7 +95,8 @@ def _solve(task: Task, coefficients: Array) -> Array:
 def fit_moments(task: Task, repeats: int) -> Estimate:
     """OLS, moments on its residuals, then GLS. Each repeat takes the GLS residuals."""
     sample = task.sample
-    coefficients, history = least_squares(sample.linear), []
+    coefficients = least_squares(sample.linear)
+    history: list[Step] = []
     for _ in range(1 + repeats):
         entries = _solve(task, coefficients)
         change = np.abs(entries - history[-1].entries).max() / entries.max() if history else np.nan

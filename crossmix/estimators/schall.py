@@ -5,10 +5,12 @@ term's block of the inverse over its variance. Under backfitting, the block of t
 way to the inverse of the block.
 """
 
+from crossmix.estimators.anticipation import anticipate
 from crossmix.estimators.families import Family
 from crossmix.estimators.fixed_point import iterate
 from crossmix.estimators.task import Estimate, PlainFit, Task
 from crossmix.estimators.working import advance_working, start_working
+from crossmix.runtime.arrays import Array
 from crossmix.shards import blocks
 from crossmix.shards.sums import Problem
 from crossmix.solvers.interface import Traces
@@ -22,6 +24,7 @@ class Schall:
 
     def __init__(self, task: Task, family: Family, plain: PlainFit) -> None:
         self.task, self.family, self.separated = task, family, plain.separation is not None
+        self.settled = False
         self.working = start_working(task.sample, family, plain.coefficients)
 
     @property
@@ -39,14 +42,15 @@ class Schall:
     def dispersion(self, solution: Solution) -> float:
         """At the fixed point this is the paper's (17): the penalty makes up the effects' degrees
         of freedom. Far from it, the working residuals are too wild to use."""
-        if self.separated or self.working.moved > 0.5:
+        self.settled |= self.working.moved < 0.5
+        if self.separated or not self.settled:
             return 1.0
         sample = self.task.sample
         return max(solution.rss / (sample.layout.nobs - sample.p), _LEAST_DISPERSION)
 
-    def reweigh(self, solution: Solution) -> float:
-        found = solution, solution.coefficients, solution.effects
-        self.working = advance_working(self.task.sample, self.family, self.working, *found)
+    def reweigh(self, solution: Solution, covariances: list[Array]) -> float:
+        guess = anticipate(solution, covariances)
+        self.working = advance_working(self.task.sample, self.family, self.working, guess)
         return self.working.moved
 
     def deviance_less_logdet(self, solution: Solution) -> None:

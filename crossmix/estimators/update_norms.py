@@ -46,8 +46,7 @@ class Updates:
 
     def _crossed(self, block: Array) -> Array:
         """N' D_A^-1 N block."""
-        left = self.shards.sum(Shard.sweep, to_panels(block), self.levels)
-        return self.sizes[:, None] * block - from_panels(left, block.shape[1])
+        return -from_panels(self.shards.sum(Shard.sweep, to_panels(block), False), block.shape[1])
 
     def _smooth(self, update: str, block: Array) -> Array:
         out = self.shrinkage[:, None] * block

@@ -14,7 +14,7 @@ from crossmix.estimators.task import Held
 from crossmix.runtime.arrays import Array
 
 
-def _pair(size: int, row: int, column: int) -> Array:
+def _pair(size: int, row: int | np.integer, column: int | np.integer) -> Array:
     matrix = np.zeros((size, size))
     matrix[row, column] = matrix[column, row] = 1.0
     return matrix

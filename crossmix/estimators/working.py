@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from crossmix.design.rows import Layout, Rows
+from crossmix.estimators.anticipation import Guess
 from crossmix.estimators.families import Family
 from crossmix.estimators.task import Sample, less_offset
 from crossmix.runtime.arrays import Array, chunks, positive_inverse
 from crossmix.shards.executor import Shards
 from crossmix.shards.shard import Shard
 from crossmix.shards.sums import Problem
-from crossmix.solvers.solution import Effects, Solution
+from crossmix.solvers.solution import Effects
 
 LEAST_WEIGHT = 1e-11
 CHUNK = 16_384  # Rows whose temporary arrays stay in the cache.
@@ -102,18 +103,14 @@ def advance_working(
     sample: Sample,
     family: Family,
     before: Working,
-    solution: Solution,
-    coefficients: Array,
-    effects: Effects,
+    guess: Guess,
     *,
     observed: bool = False,
     checked: bool = True,
 ) -> Working:
-    """Linearise at a solution, halving the step to it while the penalized deviance rises."""
-    covariances, predictor = (
-        solution.system.covariances,
-        Predictor.of(sample, coefficients, effects),
-    )
+    """Linearise at a guess, halving the step to it while the penalized deviance rises."""
+    covariances, effects = guess.covariances, guess.effects
+    predictor = Predictor.of(sample, guess.coefficients, effects)
     squares = [each @ part @ each for each, part in zip(covariances, effects.squares, strict=True)]
     precisions = [positive_inverse(each, 1e-13) for each in covariances]
     baseline = before.penalized(precisions)

@@ -62,7 +62,8 @@ class Polynomial:
         if self.triangle is None:
             self.origin, self.unit = float(np.mean(x)), float(np.std(x)) or 1.0
             self.triangle = np.zeros((degree + 1, degree + 1))
-        self.triangle = np.linalg.qr(np.vstack([self.triangle, self._powers(x, degree)]), mode="r")
+        stacked = np.vstack([self.triangle, self._powers(x, degree)])
+        self.triangle = np.asarray(np.linalg.qr(stacked, mode="r"))
 
     def memorize_finish(self) -> None:
         """Every chunk leaves the state complete."""

@@ -108,10 +108,9 @@ def _check(reader: _Reader, seen: _Seen) -> FirstPass:
         check_group(each.name, len(each.levels), int(first.nobs), "gaussian")
     if first.total_squares == 0:
         raise constant_response(reader.response)
-    sizes = [np.sort(side.counts) for side in first.sides]
-    if np.array_equal(*sizes) and np.isclose(
-        *(side.squares.sum() for side in first.sides), rtol=1e-12, atol=0
-    ):
+    a, b = first.sides
+    same_sizes = np.array_equal(np.sort(a.counts), np.sort(b.counts))
+    if same_sizes and np.allclose(np.sort(a.means), np.sort(b.means), rtol=1e-12, atol=0):
         raise DataError(
             f"{reader.factors} are the same factor: they group the rows in the same way. Name two "
             "that differ."

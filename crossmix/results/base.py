@@ -109,10 +109,10 @@ class CrossedResults(CoefficientResults, RandomTermResults):
 
     @property
     def _rows(self) -> Rowwise:
-        live = self._details if isinstance(self._details, LiveDetails) else None
-        return Rowwise(
-            self._record, self._details, live and live.data.source, live and live.threads
-        )
+        details = self._details
+        if isinstance(details, LiveDetails):
+            return Rowwise(self._record, details, details.data.source, details.threads)
+        return Rowwise(self._record, details, None, None)
 
     @cached_property
     def fittedvalues(self) -> Any:

@@ -54,7 +54,7 @@ def _sort(codes: Array, counts: Array) -> tuple[Array, Array]:
     """Where each code's run starts, and the order that makes the runs."""
     starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
     order = np.empty(len(codes), np.intp)
-    counting_order(np.require(codes, np.int32, "CW"), starts.copy(), order)
+    counting_order(np.require(codes, np.int32, ["C", "W"]), starts.copy(), order)
     return starts, order
 
 

@@ -11,19 +11,11 @@ import numpy as np
 
 from crossmix.runtime.arrays import LANES, Array
 from crossmix.runtime.jit import inlined, kernel
-from crossmix.shards.vectors import load, plus_times, store, zeros
+from crossmix.shards.vectors import load, or_one, plus_times, prefetch, store, zeros
 
 u = np.uintp  # Indexing with an unsigned number skips the test for a negative index.
-
-
-@inlined
-def weight_of(weights: Array, row: int) -> float:
-    return weights[u(row)] if len(weights) else 1.0
-
-
-@inlined
-def value_of(values: Array, row: int, column: int) -> float:
-    return values[u(row), u(column)] if len(values) else 1.0
+_AHEAD = 16  # Rows.
+_SAME = np.array([0.0, 1.0])  # A lookup, since the compiler would turn a choice into a branch.
 
 
 @inlined
@@ -35,9 +27,17 @@ def _add(array: Array, position: int, factor: float, vector: Any) -> None:
 def _gather(block: Array, index: Array, value: Array, row: int, slots: int) -> Any:
     total = zeros()
     for slot in range(slots):
-        part = load(block, index[u(row), u(slot)] * LANES)
-        total = plus_times(total, value_of(value, row, slot), part)
+        part = load(block, index[u(row * slots + slot)] * LANES)
+        total = plus_times(total, or_one(value, row * slots + slot), part)
     return total
+
+
+@inlined
+def _fetch_ahead(block: Array, index: Array, row: int, slots: int) -> None:
+    """Once the block outgrows the cache, waiting for its lines is most of a sweep."""
+    first = min((row + _AHEAD) * slots, len(index) - slots)
+    for slot in range(slots):
+        prefetch(block, index[u(first + slot)] * LANES)
 
 
 @kernel
@@ -45,6 +45,7 @@ def sweep(
     lead_columns: Any,
     slots: Any,
     starts: Array,
+    lead: Array,
     lead_value: Array,
     index: Array,
     value: Array,
@@ -53,43 +54,58 @@ def sweep(
     sums: Array,
     lane: int,
     block: Array,
-    scratch: Array,
+    with_own: bool,
+    tile: Array,
     left: Array,
     out: Array,
 ) -> None:
     """One backfitting sweep on eight columns, from ``lane`` on.
 
     For each level of the lead: left = sums - Z_A' W Z_B block, a = shrinkage left, and
-    out += Z_B' W (Z_A a + Z_B block).
+    out += Z_B' W Z_A a, plus Z_B' W Z_B block if ``with_own``.
+
+    Levels go a tile at a time, and the loops run straight over a tile's rows: a loop over the
+    few rows of one level would end in a mispredicted branch.
     """
-    width, count = len(lead_columns), len(slots)
-    for level in range(len(starts) - 1):
-        first, last = starts[u(level)], starts[u(level + 1)]
-        for a in range(width):
-            cell = level * width + a
-            total = load(sums, cell * sums.shape[2] + lane) if len(sums) else zeros()
-            for row in range(first, last if len(block) else first):
-                factor = -weight_of(weights, row) * value_of(lead_value, row, a)
-                total = plus_times(total, factor, _gather(block, index, value, row, count))
-            store(scratch, a * LANES, total)
+    width, count, size = len(lead_columns), len(slots), len(tile) // (2 * len(lead_columns))
+    for low in range(0, len(starts) - 1, size):
+        high = min(low + size, len(starts) - 1)
+        first, last = starts[u(low)], starts[u(high)]
+        base = lead[u(first)]
+        for a in range(width if len(block) else 0):
+            total, previous = zeros(), -1
+            for row in range(first, last):
+                _fetch_ahead(block, index, row, count)
+                level = lead[u(row)] - base
+                factor = or_one(weights, row) * or_one(lead_value, row * width + a)
+                part = plus_times(zeros(), factor, _gather(block, index, value, row, count))
+                total, previous = plus_times(part, _SAME[u(level == previous)], total), level
+                store(tile, (level * width + a) * LANES, total)
+        for cell in range((high - low) * width):
+            line = low * width + cell
+            total = load(sums, line * sums.shape[2] + lane) if len(sums) else zeros()
+            total = plus_times(total, -1.0, load(tile, cell * LANES)) if len(block) else total
+            store(tile, cell * LANES, total)
             if len(left):
-                store(left, cell * left.shape[2] + lane, total)
+                store(left, line * left.shape[2] + lane, total)
         if not len(out):
             continue
-        for a in range(width):
-            effect = zeros()
-            for b in range(width):
-                factor = shrinkage[u(level), u(a), u(b)]
-                effect = plus_times(effect, factor, load(scratch, b * LANES))
-            store(scratch, (width + a) * LANES, effect)
-        for row in range(first, last):
-            fit = _gather(block, index, value, row, count) if len(block) else zeros()
+        for level in range(high - low):
             for a in range(width):
-                effect = load(scratch, (width + a) * LANES)
-                fit = plus_times(fit, value_of(lead_value, row, a), effect)
+                effect = zeros()
+                for b in range(width):
+                    factor = shrinkage[u(low + level), u(a), u(b)]
+                    effect = plus_times(effect, factor, load(tile, (level * width + b) * LANES))
+                store(tile, ((size + level) * width + a) * LANES, effect)
+        for row in range(first, last):
+            _fetch_ahead(out, index, row, count)
+            fit = _gather(block, index, value, row, count) if with_own else zeros()
+            for a in range(width):
+                effect = load(tile, ((size + lead[u(row)] - base) * width + a) * LANES)
+                fit = plus_times(fit, or_one(lead_value, row * width + a), effect)
             for slot in range(count):
-                factor = weight_of(weights, row) * value_of(value, row, slot)
-                _add(out, index[u(row), u(slot)] * LANES, factor, fit)
+                factor = or_one(weights, row) * or_one(value, row * count + slot)
+                _add(out, index[u(row * count + slot)] * LANES, factor, fit)
 
 
 @inlined
@@ -100,7 +116,9 @@ def _add_row(
     for lane in range(0, tile.shape[1], LANES):
         _add(out, line * out.shape[1] + lane, factor, load(tile, at * tile.shape[1] + lane))
     for slot in range(index.shape[1]):
-        out[u(line), u(index[u(row), u(slot)])] += factor * value_of(value, row, slot)
+        out[u(line), u(index[u(row), u(slot)])] += factor * or_one(
+            value, row * index.shape[1] + slot
+        )
 
 
 @inlined
@@ -132,18 +150,18 @@ def cross_products(
             for lane in range(0, column + 1, LANES):
                 even, odd = zeros(), zeros()
                 for at in range(0, count - 1, 2):
-                    factor = weight_of(weights, first + at) * tile[u(at), u(column)]
+                    factor = or_one(weights, first + at) * tile[u(at), u(column)]
                     even = plus_times(even, factor, load(tile, at * wide + lane))
-                    factor = weight_of(weights, first + at + 1) * tile[u(at + 1), u(column)]
+                    factor = or_one(weights, first + at + 1) * tile[u(at + 1), u(column)]
                     odd = plus_times(odd, factor, load(tile, (at + 1) * wide + lane))
                 if count % 2:
-                    factor = weight_of(weights, first + count - 1) * tile[u(count - 1), u(column)]
+                    factor = or_one(weights, first + count - 1) * tile[u(count - 1), u(column)]
                     even = plus_times(even, factor, load(tile, (count - 1) * wide + lane))
                 _add(gram, column * gram.shape[1] + lane, 1.0, plus_times(even, 1.0, odd))
         for at in range(count):
             row = first + at
             for slot in range(index.shape[1]):
-                factor = weight_of(weights, row) * value_of(value, row, slot)
+                factor = or_one(weights, row) * or_one(value, row * index.shape[1] + slot)
                 _add_row(gram, index[u(row), u(slot)], factor, tile, at, index, value, row)
 
 
@@ -166,7 +184,7 @@ def level_sums(
         for at in range(count):
             row = first + at
             for slot in range(index.shape[1]):
-                factor = weight_of(weights, row) * value_of(value, row, slot)
+                factor = or_one(weights, row) * or_one(value, row * index.shape[1] + slot)
                 _add_row(out, index[u(row), u(slot)], factor, tile, at, raw_index, raw_value, row)
 
 
@@ -175,10 +193,12 @@ def level_grams(index: Array, value: Array, weights: Array, own: Array, out: Arr
     """The diagonal blocks of Z' W Z. ``own[slot]`` is the range of slots of that slot's term."""
     for row in range(len(index)):
         for slot in range(index.shape[1]):
-            factor = weight_of(weights, row) * value_of(value, row, slot)
+            factor = or_one(weights, row) * or_one(value, row * index.shape[1] + slot)
             line, first = index[u(row), u(slot)], own[u(slot), 0]
             for other in range(first, own[u(slot), 1]):
-                out[u(line), u(other - first)] += factor * value_of(value, row, other)
+                out[u(line), u(other - first)] += factor * or_one(
+                    value, row * index.shape[1] + other
+                )
 
 
 @kernel
@@ -186,6 +206,7 @@ def absorbed_diagonal(
     lead_columns: Any,
     slots: Any,
     starts: Array,
+    lead: Array,
     lead_value: Array,
     index: Array,
     value: Array,
@@ -201,12 +222,14 @@ def absorbed_diagonal(
         first, last = starts[u(level)], starts[u(level + 1)]
         for row in range(first, last):
             for slot in range(count):
-                factor = weight_of(weights, row) * value_of(value, row, slot)
+                factor = or_one(weights, row) * or_one(value, row * count + slot)
                 for a in range(width):
-                    cells[u(index[u(row), u(slot)]), u(a)] += factor * value_of(lead_value, row, a)
+                    cells[u(index[u(row * count + slot)]), u(a)] += factor * or_one(
+                        lead_value, row * width + a
+                    )
         for row in range(first, last):
             for slot in range(count):
-                line, start = index[u(row), u(slot)], own[u(slot), 0]
+                line, start = index[u(row * count + slot)], own[u(slot), 0]
                 if slot == start:  # A cell counts at its first row, and is then cleared.
                     _absorb_cell(shrinkage, level, cells, line, own[u(slot), 1] - start, width, out)
 

@@ -11,7 +11,8 @@ from crossmix.runtime.arrays import LANES, Array, aligned_zeros
 from crossmix.shards import kernels
 
 _WORTH_SPECIALISING = 10_000  # Rows. Each specialised kernel costs a second, once.
-_NO_MATRIX, _NO_BLOCKS = np.empty((0, 0)), np.empty((0, 0, 0))
+_TILE_LEVELS = 64
+_NO_BLOCKS = np.empty((0, 0, 0))
 
 
 def _nothing() -> Any:
@@ -59,35 +60,43 @@ class Shard:
         rows, lengths = self.rows, (self.width, self.rows.index.shape[1])
         fixed = len(rows) >= _WORTH_SPECIALISING and lengths[0] <= 3 and 1 <= lengths[1] <= 4
         shapes = [(0,) * length if fixed else np.empty(length) for length in lengths]
-        return (*shapes, self.starts, rows.lead_value, rows.index, rows.value, self.weights)
+        lead_value, value = (
+            None if fixed and not len(each) else each for each in (rows.lead_value, rows.value)
+        )
+        return (
+            *shapes,
+            self.starts,
+            rows.lead,
+            lead_value,
+            rows.index.ravel(),
+            value,
+            self.weights,
+        )
 
-    def sweep(self, panels: Array | None, size: int, sums: Array | None = None) -> Array:
-        """Z_B'W (Z_B b + Z_A a), where a = M (sums - Z_A'W Z_B b). None stands for zeros."""
-        count = len(panels) if panels is not None else sums.shape[2] // LANES  # type: ignore[union-attr]
-        out = aligned_zeros(count, size, LANES)
-        self._run(count, panels, sums, _NO_BLOCKS, out)
+    def sweep(self, panels: Array, with_own: bool) -> Array:
+        """-N'M N b, with N = Z_A'W Z_B, plus Z_B'W Z_B b if ``with_own``."""
+        out = aligned_zeros(*panels.shape)
+        self._run(panels, with_own, _NO_BLOCKS, _NO_BLOCKS, out)
+        return out
+
+    def absorb(self, sums: Array, size: int) -> Array:
+        """N'M sums, as panels. The sums' columns are padded."""
+        out = aligned_zeros(sums.shape[2] // LANES, size, LANES)
+        self._run(np.empty((len(out), 0, 0)), False, sums, _NO_BLOCKS, out)
         return out
 
     def unexplained(self, panels: Array, sums: Array | None = None) -> Array:
-        """sums - Z_A'W Z_B b, written over ``sums``."""
+        """sums - N b, written over ``sums``."""
         left = np.zeros((self.levels, self.width, len(panels) * LANES)) if sums is None else sums
-        self._run(len(panels), panels, left, left, None)
+        self._run(panels, False, left, left, np.empty((len(panels), 0, 0)))
         return left
 
-    def _run(
-        self, count: int, panels: Array | None, sums: Array | None, left: Array, out: Array | None
-    ) -> None:
-        arguments, scratch = self.kernel_arguments(), aligned_zeros(2 * self.width, LANES)
-        for panel in range(count if self.rows.index.shape[1] else 0):
+    def _run(self, panels: Array, with_own: bool, sums: Array, left: Array, out: Array) -> None:
+        arguments = *self.kernel_arguments(), self.shrinkage, sums
+        tile = aligned_zeros(2 * self.width * _TILE_LEVELS, LANES)
+        for panel in range(len(panels) if self.rows.index.shape[1] else 0):
             kernels.sweep(
-                *arguments,
-                self.shrinkage,
-                _NO_BLOCKS if sums is None else sums,
-                panel * LANES,
-                _NO_MATRIX if panels is None else panels[panel],
-                scratch,
-                left,
-                _NO_MATRIX if out is None else out[panel],
+                *arguments, panel * LANES, panels[panel], with_own, tile, left, out[panel]
             )
 
     def cells(self, index: Array, values: Array, size: int) -> sparse.csr_array:

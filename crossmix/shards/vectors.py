@@ -66,6 +66,35 @@ def _plus_times(_: Any, base: Any, factor: Any, vector: Any) -> Any:
     return _VECTOR(_VECTOR, types.float64, _VECTOR), build
 
 
+def _or_one(_: Any, array: Any, position: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        one = ir.Constant(ir.DoubleType(), 1.0)
+        if isinstance(array, types.NoneType):
+            return one
+        parts = context.make_array(array)(context, builder, args[0])
+        present = builder.icmp_signed("!=", parts.nitems, parts.nitems.type(0))
+        # Both choices leave the loop, where a test of the length would stay in it.
+        data = builder.select(present, parts.data, cgutils.global_constant(builder, "one", one))
+        mask = builder.sext(present, args[1].type)
+        return builder.load(builder.gep(data, [builder.and_(args[1], mask)]))
+
+    return types.float64(array, types.intp), build
+
+
+def _prefetch(_: Any, array: Any, position: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        number = ir.IntType(32)
+        address = builder.bitcast(_address(context, builder, array, *args), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, number, number, number])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, number(0), number(3), number(1)])
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp), build
+
+
+prefetch: Any = intrinsic(_prefetch)
+or_one: Any = intrinsic(_or_one)  # or_one(array, position): one if it is empty or None.
 zeros: Any = intrinsic(_zeros)
 load: Any = intrinsic(_load)  # load(array, position): positions count doubles in C order.
 store: Any = intrinsic(_store)

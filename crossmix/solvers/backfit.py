@@ -10,7 +10,7 @@ from crossmix.design.rows import Layout
 from crossmix.runtime.arrays import Array
 from crossmix.shards.structure import Structure
 from crossmix.solvers import conjugate, posterior
-from crossmix.solvers.interface import Solved, Traces
+from crossmix.solvers.interface import Solved, Tolerance, Traces
 from crossmix.solvers.lanczos import estimate_logdet
 from crossmix.solvers.plain import UPDATES, plain_iteration
 from crossmix.solvers.probes import Probes
@@ -70,6 +70,7 @@ class Backfit:
 class BackfitSolver:
     name = "backfit"
     exact = False
+    coefficients: Array | None = None
 
     def __init__(self, settings: Backfit, layout: Layout, structure: Structure, seed: int) -> None:
         self.update, self.maxiter, self.seed = settings.update, settings.maxiter, seed
@@ -113,7 +114,9 @@ class BackfitFactor:
         length = conjugate.ratio(conjugate.dots(guess, rhs), conjugate.dots(guess, product))
         return Solved(guess * length, rhs - product * length)
 
-    def solve(self, rhs: Array, tol: float, purpose: str, totals: Array | None = None) -> Solved:
+    def solve(
+        self, rhs: Array, tol: Tolerance, purpose: str, totals: Array | None = None
+    ) -> Solved:
         solver = self.solver
         if not rhs.size:
             return Solved(rhs, rhs)

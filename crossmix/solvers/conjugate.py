@@ -8,7 +8,7 @@ from scipy import sparse
 from crossmix.design.rows import Layout
 from crossmix.runtime.arrays import Array
 from crossmix.shards.structure import Structure
-from crossmix.solvers.interface import Solved
+from crossmix.solvers.interface import Solved, Tolerance
 from crossmix.solvers.system import System
 
 Operator = Callable[[Array], Array]
@@ -22,7 +22,7 @@ def ratio(top: Array, bottom: Array) -> Array:
     return np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0)
 
 
-def unfinished(rhs: Array, solved: Solved, totals: Array, tol: float) -> Array:
+def unfinished(rhs: Array, solved: Solved, totals: Array, tol: Tolerance) -> Array:
     """Since S >= I, a residual r leaves an error of at most r'r in ``totals - rhs'S^-1 rhs``.
     A rule on the size of a step would stop early wherever convergence is slow."""
     form = totals - dots(solved.solution, rhs + solved.residual)
@@ -77,7 +77,7 @@ def conjugate_gradients(
     rhs: Array,
     start: Solved,
     totals: Array,
-    tol: float,
+    tol: Tolerance,
     maxiter: int,
 ) -> tuple[Solved, bool]:
     """All columns at once, each with its own steps. Also says whether all converged."""

@@ -14,7 +14,7 @@ from crossmix.runtime.threads import blas_threads, thread_count
 from crossmix.shards import blocks
 from crossmix.shards.shard import Shard
 from crossmix.solvers import cliques
-from crossmix.solvers.interface import Solved, Traces
+from crossmix.solvers.interface import Solved, Tolerance, Traces
 from crossmix.solvers.pattern import Pattern
 from crossmix.solvers.system import System, retention
 
@@ -118,6 +118,7 @@ class DirectSolver:
     exact = True
     sweeps = 0
     stalled = False
+    coefficients: Array | None = None
 
     def __init__(self, layout: Layout, pattern: Pattern) -> None:
         self.pattern = pattern
@@ -165,7 +166,9 @@ class DirectFactor:
         with blas_threads(thread_count() if self.pattern.tail >= _THREADED_TAIL else 1):
             return routine(self._tail(values), lower=1, **overwrite, **options)[1]
 
-    def solve(self, rhs: Array, tol: float, purpose: str, totals: Array | None = None) -> Solved:
+    def solve(
+        self, rhs: Array, tol: Tolerance, purpose: str, totals: Array | None = None
+    ) -> Solved:
         solution, sparse = np.array(rhs, order="C"), len(self.pattern.first)
         if sparse:
             cliques.substitute(self.pattern.arrays, self.values, solution, True)

@@ -6,6 +6,8 @@ from typing import Protocol
 from crossmix.runtime.arrays import Array
 from crossmix.solvers.system import System
 
+Tolerance = float | Array  # For all columns, or for each.
+
 
 @dataclass(frozen=True)
 class Solved:
@@ -33,7 +35,9 @@ class Factor(Protocol):
 
     system: System
 
-    def solve(self, rhs: Array, tol: float, purpose: str, totals: Array | None = None) -> Solved:
+    def solve(
+        self, rhs: Array, tol: Tolerance, purpose: str, totals: Array | None = None
+    ) -> Solved:
         """Solve S v = rhs, so that the quadratic form wanted is right to about tol^2.
 
         That form is ``totals - rhs'S^-1 rhs``, and ``totals`` defaults to ``rhs'rhs``.
@@ -59,6 +63,7 @@ class Solver(Protocol):
     name: str
     exact: bool
     sweeps: int
+    coefficients: Array | None  # Of the last solution, if that helps the next.
     stalled: bool  # Whether a solve for the latest system missed its tolerance.
 
     def factorize(self, system: System) -> Factor: ...

@@ -14,7 +14,7 @@ from crossmix.runtime.arrays import Array, pad_columns, positive_inverse
 from crossmix.shards import blocks
 from crossmix.shards.shard import Shard, from_panels
 from crossmix.solvers.conjugate import Operator, unfinished
-from crossmix.solvers.interface import Solved
+from crossmix.solvers.interface import Solved, Tolerance
 from crossmix.solvers.system import System, spread
 
 UPDATES = ("M0", "M1", "M2", "M3")
@@ -64,7 +64,7 @@ def plain_iteration(
     update: str,
     rhs: Array,
     totals: Array,
-    tol: float,
+    tol: Tolerance,
     maxiter: int,
 ) -> tuple[Solved, bool]:
     """Update the terms in turn until the residual is small."""

@@ -63,7 +63,7 @@ def _noise(shard: Shard, root: Array, size: int, seed: int) -> Array:
         effects = blocks.each_times(root, _signs(random, shard.levels, shard.width, LANES))
         errors += lead.T @ blocks.flat(effects)
         sums = (lead @ errors).reshape(effects.shape)
-        panels.append(block @ errors - shard.sweep(None, size, sums)[0])
+        panels.append(block @ errors - shard.absorb(sums, size)[0])
     return np.array(panels)
 
 

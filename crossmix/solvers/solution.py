@@ -16,6 +16,9 @@ from crossmix.shards.sums import Problem
 from crossmix.solvers.interface import Solver
 from crossmix.solvers.system import System, retention, spread
 
+_LOOSE_FROM_ROWS = 50_000
+_LOOSE_TOLS = 1e-5, 1e-2
+
 
 @dataclass(frozen=True)
 class Effects:
@@ -29,7 +32,7 @@ class Effects:
 
 def lead_scores(shard: Shard, panels: Array, combination: Array) -> Array:
     """Z_A'V^-1 D combination, given the block's effects for those columns."""
-    sums = blocks.times_each(shard.lead_sums[:, :, : len(combination)], pad_columns(combination))
+    sums = blocks.times_each(shard.lead_sums, pad_columns(pad_columns(combination.T).T))
     left = shard.unexplained(panels, sums)[:, :, : combination.shape[1]]
     return blocks.times(retention(shard), left)
 
@@ -68,9 +71,18 @@ class Solution:
     def __init__(self, problem: Problem, covariances: list[Array], solver: Solver, tol: float):
         self.system = system = System(problem, covariances)
         self.factor, self.tol, self.p = solver.factorize(system), tol, problem.p
-        solved = self.factor.solve(system.rhs, tol, "columns", np.diag(system.gram))
-        self.smoothed = self.factor.polish(solved)
-        self.gram = symmetric(system.gram - solved.inner(system.rhs))
+        # Solving for the residual at the last coefficients lets X's columns be solved loosely:
+        # their errors then reach the effects only through the change in the coefficients.
+        forth, back = np.eye(self.p + 1), np.eye(self.p + 1)
+        if solver.coefficients is not None:
+            forth[:-1, -1], back[:-1, -1] = -solver.coefficients, solver.coefficients
+        rhs, gram = system.rhs @ forth, forth.T @ system.gram @ forth
+        tols = np.full(self.p + 1, tol)
+        if system.layout.nobs >= _LOOSE_FROM_ROWS:
+            tols[:-1] = np.clip(100 * tol, *_LOOSE_TOLS)
+        solved = self.factor.solve(rhs, tols, "columns", np.abs(np.diag(gram)))
+        self.smoothed = self.factor.polish(solved) @ back
+        self.gram = symmetric(system.gram - back.T @ solved.inner(rhs) @ back)
         try:
             lower = np.linalg.cholesky(self.gram[:-1, :-1])
         except np.linalg.LinAlgError:
@@ -82,6 +94,7 @@ class Solution:
         self.root = linalg.lapack.dtrtri(lower, lower=1)[0].T if self.p else lower
         whitened = self.root.T @ self.gram[:-1, -1]
         self.coefficients = self.root @ whitened
+        solver.coefficients = None if solver.exact else self.coefficients
         self.rss = float(self.gram[-1, -1] - whitened @ whitened)  # Penalty included.
 
     @property

@@ -30,7 +30,7 @@ def _eliminate(shard: Shard, root: Array, size: int) -> tuple[Shard, Any]:
         blocks.times(shrinkage, shard.lead_sums)
     )
     trace = blocks.times(retention(shard), shard.lead_gram).sum(axis=0)
-    return shard, (logdet, trace, explained, shard.sweep(None, size, shard.lead_sums))
+    return shard, (logdet, trace, explained, shard.absorb(shard.lead_sums, size))
 
 
 def retention(shard: Shard) -> Array:
@@ -48,7 +48,7 @@ def _absorbed_diagonal(shard: Shard, layout: Layout) -> Array:
 def spread(shard: Shard, effects: Array, size: int) -> Array:
     """Z_B'W Z_A effects, as panels. The effects' columns are padded."""
     identity = np.tile(np.eye(shard.width), (shard.levels, 1, 1))
-    return replace(shard, shrinkage=identity).sweep(None, size, effects)
+    return replace(shard, shrinkage=identity).absorb(effects, size)
 
 
 class System:
@@ -107,8 +107,12 @@ class System:
 
     def multiply(self, block: Array) -> Array:
         """S block: one sweep over the rows."""
-        panels = self.shards.sum(Shard.sweep, to_panels(self.push(block)), self.size)
-        return block + self.pull(from_panels(panels, block.shape[1]))
+        effects, several = self.push(block), len(self.layout.rest) > 1
+        panels = self.shards.sum(Shard.sweep, to_panels(effects), several)
+        product = from_panels(panels, block.shape[1])
+        if not several:  # One term's Z'WZ is block diagonal, and needs no rows.
+            product += self.by_term(self.problem.block_grams, effects)
+        return block + self.pull(product)
 
     @cached_property
     def diagonal(self) -> list[Array]:

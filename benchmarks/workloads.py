@@ -1,0 +1,99 @@
+"""The synthetic workloads that the speed, memory and accuracy targets are stated on.
+
+Each function returns (frame, formula, truth).
+"""
+
+import numpy as np
+import pandas as pd
+
+RETAIL = (
+    "y ~ match + client_edgy*item_edgy + client_boho*item_boho + C(material)"
+    " + (1|client) + (1|item)"
+)
+SQUARE = "y ~ x1 + x2 + x3 + x4 + x5 + x6 + x7 + (1|row) + (1|col)"
+
+
+def _respond(rng, eta, family, noise):
+    if family == "binomial":
+        return (rng.random(len(eta)) < 1 / (1 + np.exp(-eta))).astype(np.int8)
+    return eta + rng.normal(0, np.sqrt(noise), len(eta))
+
+
+def retail(n=5_000_000, family="gaussian", seed=0):
+    """The shape of the published Stitch Fix sample: at n = 5e6 about 760,000 clients with
+    few ratings each, 6,318 items of very uneven popularity, p = 30, rows in random order.
+    Clients grow as n**0.88 and items as n**0.57. A few (client, item) pairs repeat."""
+    rng = np.random.default_rng(seed)
+    r, c = round(800_000 * (n / 5e6) ** 0.88), round(6318 * (n / 5e6) ** 0.57)
+    activity, popularity = rng.gamma(3, size=r), rng.lognormal(0, 1.5, c)
+    i = rng.choice(r, n, p=activity / activity.sum())
+    j = rng.choice(c, n, p=popularity / popularity.sum())
+    va, vb, ve = (0.68, 0.21, 1.0) if family == "binomial" else (1.14, 0.11, 4.47)
+    material = rng.permutation(np.arange(c) % 23)
+    df = pd.DataFrame(
+        {
+            "client": rng.permutation(r)[i] * 7 + 10**9,
+            "item": j + 50_000,
+            "match": np.clip(
+                rng.normal(0.5, 0.08, r)[i] + rng.normal(0, 0.06, c)[j] + rng.normal(0, 0.05, n),
+                0,
+                1,
+            ),
+            "client_edgy": (rng.random(r) < 0.3).astype(np.int8)[i],
+            "item_edgy": (rng.random(c) < 0.1).astype(np.int8)[j],
+            "client_boho": (rng.random(r) < 0.4).astype(np.int8)[i],
+            "item_boho": (rng.random(c) < 0.1).astype(np.int8)[j],
+            "material": pd.Categorical.from_codes(material[j], [f"m{k:02}" for k in range(23)]),
+        }
+    )
+    beta = {
+        "Intercept": -1.0 if family == "binomial" else 5.1,
+        "match": 3.4,
+        "item_edgy": -0.35,
+        "client_edgy:item_edgy": 0.38,
+        "item_boho": -0.63,
+    }
+    eta = (
+        beta["Intercept"]
+        + 3.4 * df["match"]
+        - 0.35 * df.item_edgy
+        - 0.63 * df.item_boho
+        + 0.38 * df.client_edgy * df.item_edgy
+    ).to_numpy()
+    eta = eta + rng.normal(0, np.sqrt(va), r)[i] + rng.normal(0, np.sqrt(vb), c)[j]
+    df["y"] = _respond(rng, eta, family, ve)
+    return df, RETAIL, {"params": beta, "vcomp": {"client": va, "item": vb}, "scale": ve}
+
+
+def square(n=1_000_000, family="gaussian", seed=0, exponent=0.7):
+    """Both factors have n**exponent levels and p = 8: Cholesky fills in, and costs n**2.1."""
+    rng = np.random.default_rng(seed)
+    q = round(n**exponent)
+    i, j = np.divmod(rng.choice(q * q, n, replace=False), q)
+    x = rng.normal(size=(n, 7))
+    slopes = -2 + 0.5 * np.arange(1, 8)
+    va, vb = (0.64, 0.16) if family == "binomial" else (1.0, 1.0)
+    eta = -2 + x @ slopes + rng.normal(0, np.sqrt(va), q)[i] + rng.normal(0, np.sqrt(vb), q)[j]
+    df = pd.DataFrame(x, columns=[f"x{k}" for k in range(1, 8)]).assign(row=i, col=j)
+    df["y"] = _respond(rng, eta, family, 1.0)
+    beta = {"Intercept": -2.0, **{f"x{k + 1}": float(b) for k, b in enumerate(slopes)}}
+    return df, SQUARE, {"params": beta, "vcomp": {"row": va, "col": vb}, "scale": 1.0}
+
+
+def islands(n=1_000_000, family="gaussian", seed=0):
+    """Twenty communities joined by one row in a thousand, with large effects: plain
+    backfitting crawls here, and a stopping rule on the size of a step stops too early."""
+    rng = np.random.default_rng(seed)
+    rows, cols = max(n // 2000, 2), max(n // 8000, 2)
+    home = rng.integers(20, size=n)
+    away = np.where(rng.random(n) < 0.001, rng.integers(20, size=n), home)
+    i, j = home * rows + rng.integers(rows, size=n), away * cols + rng.integers(cols, size=n)
+    x = rng.normal(size=n) + rng.normal(size=20)[home]
+    eta = 1 + 0.5 * x + rng.normal(0, 2, 20 * rows)[i] + rng.normal(0, 2, 20 * cols)[j]
+    df = pd.DataFrame({"x": x, "row": i, "col": j, "y": _respond(rng, eta, family, 0.25)})
+    truth = {
+        "params": {"Intercept": 1.0, "x": 0.5},
+        "vcomp": {"row": 4.0, "col": 4.0},
+        "scale": 0.25,
+    }
+    return df, "y ~ x + (1|row) + (1|col)", truth
