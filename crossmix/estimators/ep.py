@@ -34,7 +34,6 @@ from crossmix.solvers.solution import Solution
 
 _CHUNK = 8192
 _COUNT_STEPS = 3  # Of reweighted least squares first: the first working counts are far off.
-_PROBE_TOL = 1e-3
 
 
 def _without_site(variance: Array, weights: Array) -> Array:
@@ -115,7 +114,7 @@ class Propagation:
         working = start_working(sample, family, plain.coefficients)
         for _ in range(0 if isinstance(family, Binomial) else _COUNT_STEPS):
             start = link_scale_start(working.problem, sample.structure)
-            solution = Solution(working.problem, start, task.solver, _PROBE_TOL)
+            solution = Solution(working.problem, start, task.solver, task.solve_tol(np.inf))
             working = advance_working(sample, family, working, Guess.of(solution))
         self.problem, self.share, self.moves = working.problem, 1.0, [np.inf] * 4
 
@@ -133,7 +132,7 @@ class Propagation:
         )
 
     def traces(self, solution: Solution) -> Traces:
-        return solution.factor.traces(min(_PROBE_TOL, 100 * solution.tol))
+        return solution.factor.traces(100 * solution.tol)
 
     def dispersion(self, solution: Solution) -> float:
         return 1.0

@@ -13,7 +13,7 @@ from crossmix.estimators.boundary import constrained_step
 from crossmix.estimators.moments import starting_values
 from crossmix.estimators.newton import out_of_steps, too_noisy
 from crossmix.estimators.scoring import Score, uncertainty
-from crossmix.estimators.task import FINAL_TOL, ITERATION_TOL, Estimate, Held, PlainFit, Step, Task
+from crossmix.estimators.task import FINAL_TOL, Estimate, Held, PlainFit, Step, Task
 from crossmix.estimators.variances import Space
 from crossmix.runtime.arrays import Array
 from crossmix.runtime.progress import announce
@@ -41,7 +41,7 @@ class Method(Protocol):
     def dispersion(self, solution: Solution) -> float: ...
 
     def reweigh(self, solution: Solution, covariances: list[Array]) -> float:
-        """Replace the problem, for these next covariances, and say how far the linear predictor moved."""
+        """Make the problem for these next covariances. Says how far the linear predictor moved."""
 
     def deviance_less_logdet(self, solution: Solution) -> float | None: ...
 
@@ -123,7 +123,7 @@ def iterate(task: Task, method: Method, plain: PlainFit) -> Estimate:
     history: list[Step] = []
     for iteration in range(1, maxiter + 1):
         covariances = variances.covariances
-        tol = float(np.clip(change / 100, min(ITERATION_TOL, task.tol / 10), 1e-3))
+        tol = task.solve_tol(10 * change)
         solution = Solution(method.problem, [each / scale for each in covariances], solver, tol)
         shift, coefficients = solution.coefficients - coefficients, solution.coefficients
         errors = np.sqrt(abs(shift @ solution.gram[:-1, :-1] @ shift) / scale)

@@ -105,7 +105,7 @@ class Laplace:
         penalty = sum(map(np.vdot, covariances, effects.squares))
         return solution, effects, self.working.deviance + penalty
 
-    def __call__(self, parameters: Array) -> Point:
+    def __call__(self, parameters: Array, change: float = 0.0) -> Point:
         solution, effects, penalized = self.mode(parameters)
         sample, factor, beta = self.task.sample, solution.factor, parameters[len(self.space) :]
         assert isinstance(factor, DirectFactor)

@@ -74,8 +74,11 @@ def with_secants(information: Array, secants: list[tuple[Array, Array]]) -> Arra
     return information
 
 
-def minimize(evaluate: Callable[[Array], Point], space: Space, start: Array, task: Task) -> Minimum:
-    point, change = evaluate(start), np.inf
+def minimize(
+    evaluate: Callable[[Array, float], Point], space: Space, start: Array, task: Task
+) -> Minimum:
+    """``evaluate`` is also told the last relative change, which shows how accurate it must be."""
+    point, change = evaluate(start, np.inf), np.inf
     history: list[Step] = []
     secants: list[tuple[Array, Array]] = []
     for iteration in range(1, task.maxiter + 1):
@@ -91,12 +94,12 @@ def minimize(evaluate: Callable[[Array], Point], space: Space, start: Array, tas
         announce(f"iteration {iteration}, change {change:.0e}")
         is_noisy = change < _QUADRATIC and too_noisy(point.gradients, information, units)
         if is_noisy and task.solver.refine():
-            point, secants = evaluate(point.theta + step), []
+            point, secants = evaluate(point.theta + step, change / 10), []
             continue
-        if change <= task.tol:
+        if change <= task.tol and (iteration > 1 or task.solver.exact):  # The first is rough.
             return Minimum(point.theta + step, information, history, None)
         for _ in range(_HALVINGS):
-            trial = evaluate(point.theta + step)
+            trial = evaluate(point.theta + step, change / 10)
             if np.abs(step / units).max() < _SAFE or _improves(point, trial):
                 break
             step = step / 2

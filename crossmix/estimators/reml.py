@@ -5,7 +5,7 @@ import numpy as np
 from crossmix.estimators.moments import starting_values
 from crossmix.estimators.newton import Minimum, Point, minimize
 from crossmix.estimators.scoring import Score, uncertainty
-from crossmix.estimators.task import FINAL_TOL, ITERATION_TOL, Estimate, Task
+from crossmix.estimators.task import FINAL_TOL, Estimate, Task
 from crossmix.estimators.variances import Space
 from crossmix.exceptions import DataError
 from crossmix.runtime.arrays import Array
@@ -13,6 +13,7 @@ from crossmix.solvers.interface import Traces
 from crossmix.solvers.solution import Solution
 
 _PROBE_LOOSENESS = 100  # A trace's error is the square of its solve's.
+_LOOSEST_PROBE_TOL = 0.02
 
 
 class Likelihood:
@@ -22,7 +23,8 @@ class Likelihood:
         self.task, self.restricted = task, restricted
         self.space = Space(task.sample.layout, task.held)
         self.count = task.sample.layout.nobs - restricted * task.sample.p
-        self.tol = min(ITERATION_TOL, task.tol / 10)
+        self.tol = task.solve_tol(0.0)
+        self._known: tuple[Array, Array] | None = None  # Traces, and the lead's fixed trace there.
 
     def solve(self, theta: Array, tol: float) -> Solution:
         covariances, scale = self.space.unpack(theta)
@@ -44,22 +46,32 @@ class Likelihood:
         value = self.count * np.log(2 * np.pi * scale) + solution.rss / scale - sample.log_weights
         return float(value + self.restricted * (solution.logdet_information + sample.basis.logdet))
 
+    def _restricted(self, solution: Solution, traces: Traces) -> Traces:
+        """With many levels, the lead's fixed trace is too small to be worth keeping up to date:
+        all of it moves a variance by about p / sqrt(levels) standard errors."""
+        sample, lead = self.task.sample, None
+        sizes = np.concatenate([np.diag(each) for each in traces.mean])
+        if self._known is not None and not self.task.solver.exact:
+            drift = np.abs(sizes - self._known[0]) * sample.p / np.sqrt(sample.layout.lead.levels)
+            lead = self._known[1] if (drift < 100 * self.tol * sizes).all() else None
+        fixed = solution.fixed_traces(lead)
+        if lead is None:
+            self._known = sizes, fixed[0]
+        return Traces([whole - part for whole, part in zip(traces.replicates, fixed, strict=True)])
+
     def point(self, theta: Array, solution: Solution) -> Point:
-        scale, traces = (
-            self.space.unpack(theta)[1],
-            solution.factor.traces(_PROBE_LOOSENESS * self.tol),
-        )
+        scale = self.space.unpack(theta)[1]
+        traces = solution.factor.traces(min(_PROBE_LOOSENESS * solution.tol, _LOOSEST_PROBE_TOL))
         if self.restricted:
-            parts = zip(traces.replicates, solution.fixed_traces(), strict=True)
-            traces = Traces([whole - fixed for whole, fixed in parts])
+            traces = self._restricted(solution, traces)
         score = Score(self.space, solution, solution.effects, traces, scale, self.count)
         deviance = None
         if self.task.solver.exact:
             deviance = self.deviance_less_logdet(solution, scale) + solution.logdet()[0]
         return Point(theta, score.gradients, score.information, deviance)
 
-    def __call__(self, theta: Array) -> Point:
-        solution = self.solve(theta, self.tol)
+    def __call__(self, theta: Array, change: float) -> Point:
+        solution = self.solve(theta, self.task.solve_tol(change))
         return self.point(self.profiled(theta, solution), solution)
 
 

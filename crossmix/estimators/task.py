@@ -20,8 +20,7 @@ from crossmix.solvers.choice import Choice
 from crossmix.solvers.interface import Solver
 from crossmix.solvers.solution import Effects, Solution
 
-ITERATION_TOL = 1e-5  # Of the solves on the way to an estimate,
-FINAL_TOL = 1e-9  # and of the last one.
+FINAL_TOL = 1e-9  # Of an estimate's last solve.
 _BLOCK_COPIES = 12  # Conjugate gradients' vectors, and the shards' parts of a sweep.
 
 
@@ -110,6 +109,10 @@ class Task:
     held: Held
     tol: float
     maxiter: int
+
+    def solve_tol(self, change: float) -> float:
+        """For a solve on the way, while the variances still make this relative change."""
+        return float(np.clip(change / 1000, min(1e-5, self.tol / 10), 3e-4))
 
 
 @dataclass(frozen=True)

@@ -4,18 +4,20 @@ import numpy as np
 
 from crossmix.runtime.arrays import Array
 from crossmix.runtime.jit import kernel
+from crossmix.shards.kernels import u
 
 
 @kernel
 def _multiply(left: Array, right: Array, out: Array) -> None:
-    for level in range(len(out)):
-        for a in range(out.shape[1]):
+    columns = u(out.shape[2])
+    for level in range(u(len(out))):
+        for a in range(u(out.shape[1])):
             factor = left[level, a, 0]
-            for column in range(out.shape[2]):
+            for column in range(columns):
                 out[level, a, column] = factor * right[level, 0, column]
-            for b in range(1, left.shape[2]):
+            for b in range(u(1), u(left.shape[2])):
                 factor = left[level, a, b]
-                for column in range(out.shape[2]):
+                for column in range(columns):
                     out[level, a, column] += factor * right[level, b, column]
 
 
@@ -57,11 +59,21 @@ def congruent(matrix: Array, blocks: Array) -> Array:
     return lines.reshape(len(blocks), len(matrix), len(matrix))
 
 
+def column_outer_sums(left: Array, right: Array) -> Array:
+    """(columns, width, width): for each column, the sum over levels of left right'."""
+    shape = left.shape[1:]
+    if shape[0] == 1 or shape[1] > 32:
+        return np.einsum("iak,ibk->kab", left, right)
+    # BLAS computes far more than is kept, and is still the faster.
+    lines = [each.reshape(len(each), shape[0] * shape[1]) for each in (left, right)]
+    return np.einsum("akbk->kab", (lines[0].T @ lines[1]).reshape(shape + shape))
+
+
 def outer_sum(left: Array, right: Array) -> Array:
     """The sum over levels of left right'."""
     if left.shape[1] == 1:
         return np.array([[np.vdot(left, right)]])
-    return np.einsum("iak,ibk->ab", left, right)
+    return column_outer_sums(left, right).sum(axis=0)
 
 
 @kernel

@@ -72,15 +72,23 @@ def sweep(
         high = min(low + size, len(starts) - 1)
         first, last = starts[u(low)], starts[u(high)]
         base = lead[u(first)]
-        for a in range(width if len(block) else 0):
+        if len(block) and width == 1:  # Then the running sum can stay in a register.
             total, previous = zeros(), -1
             for row in range(first, last):
                 _fetch_ahead(block, index, row, count)
-                level = lead[u(row)] - base
-                factor = or_one(weights, row) * or_one(lead_value, row * width + a)
+                level, factor = lead[u(row)] - base, or_one(weights, row) * or_one(lead_value, row)
                 part = plus_times(zeros(), factor, _gather(block, index, value, row, count))
                 total, previous = plus_times(part, _SAME[u(level == previous)], total), level
-                store(tile, (level * width + a) * LANES, total)
+                store(tile, level * LANES, total)
+        elif len(block):
+            for cell in range((high - low) * width):
+                store(tile, cell * LANES, zeros())
+            for row in range(first, last):
+                _fetch_ahead(block, index, row, count)
+                part, cell = _gather(block, index, value, row, count), (lead[u(row)] - base) * width
+                for a in range(width):
+                    factor = or_one(weights, row) * or_one(lead_value, row * width + a)
+                    _add(tile, (cell + a) * LANES, factor, part)
         for cell in range((high - low) * width):
             line = low * width + cell
             total = load(sums, line * sums.shape[2] + lane) if len(sums) else zeros()

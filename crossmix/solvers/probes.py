@@ -31,7 +31,7 @@ def _lead_products(shard: Shard, probes: Array, solutions: Array) -> Array:
     for panel in range(len(probes)):
         first = blocks.times(kept, shard.unexplained(probes[panel : panel + 1]))
         second = blocks.times(kept, shard.unexplained(solutions[panel : panel + 1]))
-        products.append(np.einsum("iak,ibk->kab", first, second))
+        products.append(blocks.column_outer_sums(first, second))
     return np.concatenate(products)
 
 

@@ -126,10 +126,13 @@ class Solution:
         """(p + 1, p): the combinations of D that are X's orthonormal columns under V^-1."""
         return np.vstack([self.root, np.zeros((1, self.p))])
 
-    def fixed_traces(self) -> list[Array]:
-        """What estimating beta takes from the traces: the difference between ML and REML."""
+    def fixed_traces(self, lead: Array | None = None) -> list[Array]:
+        """What estimating beta takes from the traces: the difference between ML and REML.
+        Only the lead's needs the rows, and a caller who knows it can pass it."""
         system, solution = self.system, self.smoothed @ self.whitening
-        lead = system.shards.sum(_score_squares, to_panels(system.push(solution)), self.whitening)
+        if lead is None:
+            panels = to_panels(system.push(solution))
+            lead = system.shards.sum(_score_squares, panels, self.whitening)
         parts = system.layout.split(system.scores(solution))
         return [lead, *(blocks.outer_sum(part, part) for part in parts)]
 
