@@ -64,11 +64,11 @@ def _barrier(gradient: Array, hessian: Array, origin: Array, slopes: Array, step
         except np.linalg.LinAlgError:
             break
         towards_boundary = -np.linalg.eigvalsh(np.tensordot(move, whitened, 1))[0]
-        last, step = step, step + move * 0.9 / max(towards_boundary, 0.9)
+        last, step = step, step + move * 0.97 / max(towards_boundary, 0.97)
         if -slope @ move < 0.5 * weight:
             if weight == _LAST_BARRIER:
                 break
-            weight = max(weight / 10, _LAST_BARRIER)
+            weight = max(weight / 30, _LAST_BARRIER)
     return step
 
 

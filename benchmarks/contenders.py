@@ -1,0 +1,118 @@
+"""Each contender prepares a case, and returns the function to time. That gives coefficients."""
+
+import re
+import time
+
+import numpy as np
+import pandas as pd
+
+from benchmarks import cases
+
+
+def _fixed_part(formula):
+    return re.sub(r" \+ \([^()]*\|[^()]*\)", "", formula)
+
+
+def crossmix(case, summary=False, path=None, **options):
+    import crossmix as cm
+
+    is_binary = case.family == "binomial"
+    data, formula = (
+        (path, cases.NETFLIX.replace("y ~", "liked ~" if is_binary else "y ~"))
+        if path
+        else case.make()
+    )
+
+    def run():
+        fit = (cm.logit if is_binary else cm.gls)(formula, data).fit(**options)
+        assert fit.converged
+        if summary:
+            str(fit.summary())
+        return {"params": list(fit.params), "bse": list(fit.bse)}
+
+    return run
+
+
+def statsmodels(case):
+    import statsmodels.formula.api as smf
+
+    frame, formula = case.make()
+
+    def run():
+        model = (smf.logit if case.family == "binomial" else smf.ols)(_fixed_part(formula), frame)
+        fit = model.fit(disp=False) if case.family == "binomial" else model.fit()
+        return {"params": list(fit.params), "bse": list(fit.bse)}
+
+    return run
+
+
+def gpboost(case):
+    """The fit alone, given its design matrix and without standard errors."""
+    import gpboost as gpb
+    import patsy
+
+    frame, formula = case.make()
+    y, x = map(np.asarray, patsy.dmatrices(_fixed_part(formula), frame))
+    groups = np.column_stack(
+        [pd.factorize(frame[name])[0] for name in re.findall(r"\|(\w+)", formula)]
+    )
+
+    def run():
+        likelihood = "bernoulli_logit" if case.family == "binomial" else "gaussian"
+        model = gpb.GPModel(group_data=groups, likelihood=likelihood)
+        model.fit(y=y[:, 0], X=x)
+        return {"params": list(np.asarray(model.get_coef())[0])}
+
+    return run
+
+
+def mixedlm(case):
+    from mixedlm import lmer
+
+    frame, formula = case.make()
+
+    def run():
+        fit = lmer(re.sub(r"C\((\w+)\)", r"\1", formula), frame)
+        fit.vcov()
+        return {"params": list(fit.fixef().values())}
+
+    return run
+
+
+def streaming(case):
+    """Reports the time outside the source, which stands for reading."""
+    import crossmix as cm
+
+    part = next(cases.netflix_parts(100_000_000, predictors=0))[["user", "movie", "y"]]
+
+    def run():
+        reading = [0.0]
+
+        def source():
+            for number in range(case.size // len(part)):
+                start = time.perf_counter()
+                shifted = part.assign(user=(part["user"] + 4799 * number) % cases.NETFLIX_SHAPE[0])
+                reading[0] += time.perf_counter() - start
+                yield shifted
+
+        assert np.isfinite(cm.variance_components(source, "y", ["user", "movie"]).scale_se)
+        return {"reading": reading[0]}
+
+    return run
+
+
+def prediction(case, intervals):
+    import crossmix as cm
+
+    frame, formula = case.make()
+    fit = cm.gls(formula, frame).fit()
+    fit.get_prediction(frame.head())
+    new = pd.concat([frame, frame], ignore_index=True)
+
+    def run():
+        assert len(
+            fit.get_prediction(new).summary_frame() if intervals else fit.predict(new)
+        ) == len(new)
+        return {}
+
+    return run

@@ -1,0 +1,99 @@
+"""Timing one contender on one case, in a process of its own and with a time limit."""
+
+import ctypes
+import gc
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+
+from benchmarks import contenders
+from benchmarks.cases import Case
+
+_ENOUGH_SECONDS = 3.0
+_MOST_RUNS = 20
+_MARK = "measured: "
+
+
+@dataclass(frozen=True)
+class Measured:
+    seconds: float
+    gigabytes: float = float("nan")  # The peak beyond the prepared data; for lme4, all of R's.
+    answer: dict = field(default_factory=dict)
+    problem: str = ""
+
+
+def measure(contender, case, limit=3600, **options):
+    try:
+        if contender == "lme4":
+            return _measure_lme4(case, limit)
+        request = json.dumps([contender, asdict(case), options])
+        output = _output([sys.executable, "-m", "benchmarks.measure", request], limit)
+        return Measured(**json.loads(output.split(_MARK)[-1].splitlines()[0]))
+    except subprocess.TimeoutExpired:
+        return Measured(limit, problem="limit")
+    except FileNotFoundError:
+        return Measured(float("nan"), problem="not installed")
+    except subprocess.CalledProcessError as error:
+        last = (error.stderr.strip().splitlines() or [f"exit code {error.returncode}"])[-1]
+        return Measured(float("nan"), problem=f"failed: {last[:80]}")
+
+
+def _output(command, limit):
+    # These settings would keep OpenBLAS from using the processor's own kernels.
+    environment = {
+        k: v for k, v in os.environ.items() if k not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
+    }
+    options = {"capture_output": True, "text": True, "check": True}
+    return subprocess.run(
+        command, timeout=limit, env=environment, cwd=Path(__file__).parents[1], **options
+    ).stdout
+
+
+def _measure_lme4(case, limit):
+    frame, formula = case.make()
+    with tempfile.TemporaryDirectory() as folder:
+        frame.to_csv(path := Path(folder) / "data.csv", index=False)
+        script = Path(__file__).with_name("lme4.R")
+        lines = _output(["Rscript", script, path, formula, case.family], limit).splitlines()
+    (seconds, kilobytes), params = (list(map(float, line.split())) for line in lines[-2:])
+    return Measured(seconds, kilobytes / 1e6, {"params": params})
+
+
+def _gigabytes(name):
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith(name)) * 1024 / 1e9
+
+
+def _best_of(run, least_runs):
+    """The least time of a few runs, and the first run's memory. Memory needs Linux."""
+    gc.collect()
+    is_linux, times, peak = sys.platform == "linux", [], float("nan")
+    if is_linux:
+        getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
+        Path("/proc/self/clear_refs").write_text("5")
+        before = _gigabytes("VmRSS")
+    while len(times) < least_runs or (sum(times) < _ENOUGH_SECONDS and len(times) < _MOST_RUNS):
+        start = time.perf_counter()
+        answer = run()
+        times.append(time.perf_counter() - start)
+        if is_linux and len(times) == 1:
+            peak = _gigabytes("VmHWM") - before
+        least_runs *= times[-1] < 60
+    return Measured(min(times), peak, answer)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    name, description, settings = json.loads(sys.argv[1])
+    case = Case(**description)
+    if name == "crossmix":  # Loads the compiled kernels, which is start-up and is timed as such.
+        small = Case(case.name, min(case.size, 100_000), case.family)
+        contenders.crossmix(small, **{**settings, "path": None})()
+    found = _best_of(getattr(contenders, name)(case, **settings), 2 if name == "crossmix" else 1)
+    print(_MARK + json.dumps(asdict(found)))
