@@ -34,7 +34,15 @@ setup(
     extras_require={
         "plot": PLOT,
         "dask": DASK,
-        "test": ["pytest>=8", "pytest-xdist>=3", "polars>=1.0", "joblib>=1.3", *PLOT, *DASK],
+        "test": [
+            "pytest>=8",
+            "pytest-xdist>=3",
+            "polars>=1.0",
+            "joblib>=1.3",
+            "psutil",
+            *PLOT,
+            *DASK,
+        ],
         "docs": ["sphinx>=7"],
         "bench": ["gpboost", "mixedlm", "psutil", "qdldl", "tabmat", *PLOT, *DASK],
     },

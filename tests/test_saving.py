@@ -1,0 +1,144 @@
+"""Saved fits, and pickles."""
+
+import json
+import os
+import pickle
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import crossmix as cm
+from crossmix.results import archive
+from tests.data import CROSSED, crossed
+
+FITS = {
+    "linear": lambda d: cm.gls(
+        "y ~ bs(x, df=4) + C(f, Sum) * center(u) + poly(w, 2) + (standardize(x)|a) + (1|b/c)",
+        d,
+        weights="w",
+    ).fit(ddf="satterthwaite"),
+    "moments": lambda d: cm.gls(
+        "y ~ cr(x, df=4, constraints='center') + te(cr(u, df=3), cc(w, df=3), "
+        "constraints='center') + (1|a) + (1|b)",
+        d,
+    ).fit("moments"),
+    "binary": lambda d: cm.logit("np.where(z, 'yes', 'no') ~ np.log(u) + (1|a)", d).fit(
+        cov_type="cluster"
+    ),
+    "counts": lambda d: cm.glm(
+        "k ~ x + offset(np.log(u)) + (1|a) + (1|b)", d, family="poisson"
+    ).fit("schall"),
+    "arrays": lambda d: cm.CrossedGLS(d.y, d[["x", "u"]], d[["a", "b"]]).fit(solver="backfit"),
+}
+
+
+def assert_whole(loaded, fit):
+    new = crossed()[:40].assign(a=lambda d: d.a + 10)
+    assert type(loaded) is type(fit)
+    assert str(loaded.summary()) == str(fit.summary())
+    assert str(loaded.compare_naive()) == str(fit.compare_naive())
+    for part in (
+        lambda f: f.get_prediction(new).summary_frame(),
+        lambda f: f.tidy(),
+        lambda f: f.history,
+        lambda f: f.f_table(),
+        lambda f: f.random_effects["a"],
+        lambda f: f.random_effects_sd["a"],
+        lambda f: f.icc.to_frame(),
+    ):
+        pd.testing.assert_frame_equal(part(loaded), part(fit), rtol=1e-10)
+
+
+@pytest.mark.parametrize("kind", FITS)
+def test_round_trips(kind, tmp_path):
+    fit, path = FITS[kind](crossed(slope=0.4)), tmp_path / "fit.crossmix"
+    unpickled = pickle.loads(pickle.dumps(fit))
+    assert_whole(unpickled, fit)
+    assert_allclose(unpickled.resid, fit.resid)
+    joblib.dump(fit, path)
+    assert_whole(joblib.load(path), fit)
+    fit.save(path)
+    cm.load(path).save(path)
+    assert_whole(cm.load(path), fit)
+    assert_whole(pickle.loads(pickle.dumps(cm.load(path))), fit)
+    assert {Path(name).suffix for name in zipfile.ZipFile(path).namelist()} == {".json", ".npy"}
+    with pytest.raises(cm.NotAvailableError, match="saved file"):
+        cm.load(path).resid  # noqa: B018
+
+
+def test_a_new_process_predicts(tmp_path):
+    frame = crossed(slope=0.4)
+    (fit := FITS["linear"](frame)).save(tmp_path / "fit")
+    frame[:3].to_csv(tmp_path / "new.csv")
+    code = (
+        "import crossmix, pandas; "
+        "print(crossmix.load('fit').predict(pandas.read_csv('new.csv')).tolist())"
+    )
+    environment = os.environ | {"PYTHONPATH": str(Path(cm.__file__).parents[1])}
+    output = subprocess.run(
+        [sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True, check=True
+    )
+    assert_allclose(json.loads(output.stdout), fit.fittedvalues[:3])
+
+
+def test_the_callers_functions_and_values(tmp_path):
+    frame, names = crossed(), {"twice": lambda values: 2 * values, "knots": [-0.5, 0.5]}
+    fit = cm.gls("y ~ twice(u) + bs(x, knots=knots) + (1|a)", frame, eval_env=names).fit()
+    fit.save(path := tmp_path / "fit")
+    assert_allclose(
+        cm.load(path, eval_env={"twice": names["twice"], "knots": None}).predict(frame),
+        fit.fittedvalues,
+    )
+    assert_allclose(pickle.loads(pickle.dumps(fit)).predict(frame), fit.fittedvalues)
+    assert str(cm.load(path).summary()) == str(fit.summary())
+    with pytest.raises(cm.FormulaError, match="'twice' is not in the saved fit"):
+        cm.load(path).predict(frame)
+
+
+def test_size_grows_with_the_levels_and_not_the_rows(tmp_path):
+    for n in (500, 50_000):
+        cm.gls(CROSSED, crossed(n=n)).fit().save(tmp_path / str(n))
+    assert (tmp_path / "50000").stat().st_size < 1.05 * (tmp_path / "500").stat().st_size
+
+
+def test_damaged_foreign_and_newer_files(tmp_path, monkeypatch):
+    fit, path = cm.gls(CROSSED, crossed()).fit(), tmp_path / "fit"
+    fit.save(path)
+    whole = path.read_bytes()
+    np.savez(tmp_path / "other.npz", x=[1])
+    place = whole.index(b"NUMPY") + 130
+    flipped = whole[:place] + bytes([whole[place] ^ 1]) + whole[place + 1 :]
+    for content in (
+        b"",
+        whole[: len(whole) // 2],
+        whole[:-5],
+        flipped,
+        pickle.dumps({}),
+        (tmp_path / "other.npz").read_bytes(),
+    ):
+        path.write_bytes(content)
+        with pytest.raises(cm.SavedFitError, match="cut off, damaged, or not a fit"):
+            cm.load(path)
+    with monkeypatch.context() as patch:
+        patch.setattr(archive, "VERSION", archive.VERSION + 1)
+        fit.save(path)
+    with pytest.raises(cm.SavedFitError, match="newer crossmix"):
+        cm.load(path)
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    def full_disk(*args, **kwargs):
+        raise OSError("No space left on device")
+
+    (path := tmp_path / "fit").write_text("the old file")
+    monkeypatch.setattr(np.lib.format, "write_array", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        cm.gls(CROSSED, crossed()).fit().save(path)
+    assert (list(tmp_path.iterdir()), path.read_text()) == ([path], "the old file")
