@@ -80,8 +80,11 @@ class Dense:
         def loss(point):
             return -self.llf(self.unpack(point), np.exp(point[-1]), restricted)
 
-        found = optimize.minimize(
-            loss, [*self.start(), 0.0], method="BFGS", jac="3-point", options={"gtol": 1e-6}
+        options = {"method": "BFGS", "jac": "3-point", "options": {"gtol": 1e-6}}
+        starts = ([*size * self.start(), 0.0] for size in (1, 0.3))  # There may be local optima.
+        found = min(
+            (optimize.minimize(loss, start, **options) for start in starts),
+            key=lambda each: each.fun,
         )
         return self.unpack(found.x), np.exp(found.x[-1]), -found.fun
 

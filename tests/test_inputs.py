@@ -49,7 +49,7 @@ def test_infinity_is_an_error(column):
 
 @pytest.mark.parametrize(
     "index",
-    [[0] * 300, range(300, 0, -1), pd.MultiIndex.from_product([range(100), "xyz"])],
+    [[0] * 300, range(300, 0, -1), pd.MultiIndex.from_product([range(100), list("xyz")])],
     ids=["repeated", "unsorted", "multi"],
 )
 def test_the_index_changes_nothing(index):
@@ -129,7 +129,7 @@ LABELS = {
     "dates": list(pd.date_range("2020-01-01", periods=12).date),
     "periods": pd.period_range("2020-01", periods=12, freq="M"),
     "intervals": pd.interval_range(0, 12),
-    "mixed": [*range(6), *map(str, range(6))],
+    "mixed": [*range(6), *map(str, range(6, 12))],
 }
 
 
@@ -177,6 +177,13 @@ def test_labels_that_differ_by_spaces(formula):
     frame.loc[:20, "f"] += " "
     with pytest.warns(cm.DataWarning, match="outer spaces"):
         cm.gls(formula, frame)
+
+
+def test_labels_that_differ_by_type():
+    frame = crossed().astype({"a": object})
+    frame.loc[:20, "a"] = frame.loc[:20, "a"].map(str)
+    with pytest.warns(cm.DataWarning, match="by type"):
+        cm.gls(CROSSED, frame)
 
 
 def test_binary_responses():

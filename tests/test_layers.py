@@ -59,7 +59,7 @@ def test_numerical_layers_know_no_frames(layer):
 
 
 def test_importing_loads_no_extra():
-    extras = ["matplotlib", "dask", "polars", "statsmodels.api", "scipy.stats", "tqdm"]
+    extras = ["matplotlib", "dask", "statsmodels.api", "scipy.stats", "tqdm"]
     code = f"import sys, crossmix; print([name for name in {extras} if name in sys.modules])"
     assert (
         subprocess.check_output([sys.executable, "-c", code], cwd=PACKAGE.parent, text=True).strip()

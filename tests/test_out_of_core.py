@@ -168,7 +168,7 @@ DAMAGE = {
         b"PAR1" + b"\xff" * 3000 + path.read_bytes()[3004:]
     ),
     "column missing": lambda part, path: part.drop(columns="x").to_parquet(path),
-    "other type": lambda part, path: part.astype({"a": str}).to_parquet(path),
+    "other type": lambda part, path: part.assign(a="id" + part.a.astype(str)).to_parquet(path),
 }
 
 

@@ -26,10 +26,9 @@ def nasty():
 
 def test_the_summary_holds_the_header_coefficients_and_variances():
     text = " ".join(str(fit_case("sleepstudy_slopes").summary()).split())
-    expected = [
-        "Method: REML", "Solver: direct", "Converged: Yes", "No. Observations: 180", "Rows Dropped: 0", "Levels of Subject: 18",
-        "Log-Likelihood: -871.8141", "Days 10.4673 1.5458 6.771 0.000 7.438 13.497", "5.9221 0.066", "Residual 654.94",
-    ]  # fmt: skip
+    expected = ["Method: REML", "Solver: direct", "Converged: Yes", "No. Observations: 180"]
+    expected += ["Rows Dropped: 0", "Levels of Subject: 18", "Log-Likelihood: -871.8141"]
+    expected += ["Days 10.4673 1.5458 6.771 0.000 7.438 13.497", "5.9221 0.066", "Residual 654.94"]
     assert [part for part in expected if part not in text] == []
     assert len(fit_case("sleepstudy_slopes").summary().tables) == 3
 

@@ -1,11 +1,12 @@
 """Arrays as a frame and a formula, so that models from arrays share the one way in."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from crossmix.design.coding import MAX_COLUMNS
 from crossmix.design.design import Design
 from crossmix.exceptions import DataError
 from crossmix.formula.parser import Formula, RandomTerm, plain_name
@@ -23,10 +24,12 @@ def _table(what: str, values: Any, prefix: str, names: list[str] | None = None) 
         if names is None or set(names) <= set(table.columns):
             return table
     elif isinstance(values, list | tuple) and values and np.ndim(values[0]) and what == "groups":
-        table = pd.DataFrame(dict(enumerate(map(pd.Series, values))))
-        if not all(isinstance(each, pd.Series) for each in values):
-            table = table.reset_index(drop=True)
-        elif names is None and len({each.name for each in values} - {None}) == len(values):
+        table = _joined(
+            {f"groups[{k}]": pd.Series(each).to_frame() for k, each in enumerate(values)}, []
+        )
+        if names is None and len({getattr(each, "name", None) for each in values} - {None}) == len(
+            values
+        ):
             return table.set_axis([str(each.name) for each in values], axis=1)
     elif np.ndim(values) in (1, 2):
         table = pd.DataFrame(values)
@@ -40,16 +43,24 @@ def _table(what: str, values: Any, prefix: str, names: list[str] | None = None) 
     return table.set_axis(names or [f"{prefix}{k + 1}" for k in range(table.shape[1])], axis=1)
 
 
-def _joined(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+def _joined(tables: dict[str, pd.DataFrame], given: list[Any]) -> pd.DataFrame:
+    """By position. Any pandas objects among the ``given`` inputs must share their index."""
     lengths = {what: len(table) for what, table in tables.items()}
     if len(set(lengths.values())) > 1:
         raise DataError(f"The arrays differ in length: {lengths}. Give one line for each row.")
-    positions = pd.RangeIndex(max(lengths.values()))
-    indexes = [table.index for table in tables.values() if not table.index.equals(positions)]
+    indexes = list(_indexes(given))
     if any(not index.equals(indexes[0]) for index in indexes):
         raise DataError("The arrays have different indexes. Align them, or pass .to_numpy().")
-    index = next(iter(indexes), positions)
+    index = next(iter(indexes), pd.RangeIndex(max(lengths.values())))
     return pd.concat([table.set_axis(index) for table in tables.values()], axis=1)
+
+
+def _indexes(given: Any) -> Iterator[pd.Index]:
+    if isinstance(given, pd.Series | pd.DataFrame):
+        yield given.index
+    elif isinstance(given, Mapping | list | tuple) and len(given) <= MAX_COLUMNS:
+        for each in given.values() if isinstance(given, Mapping) else given:
+            yield from _indexes(each)
 
 
 def _numbers(table: pd.DataFrame) -> pd.DataFrame:
@@ -78,7 +89,7 @@ def as_model(endog: Any, exog: Any, groups: Any, offset: Any) -> tuple[Formula, 
         raise DataError(
             "endog needs one column (or successes and failures), and groups at least one."
         )
-    frame = _joined(tables)
+    frame = _joined(tables, [endog, exog, groups, offset])
     if (twice := frame.columns.duplicated()).any():
         raise DataError(
             f"Two of the arrays' columns are named {frame.columns[twice][0]!r}. Rename one."
@@ -105,6 +116,5 @@ def predictor_frame(design: Design, exog: Any, groups: Any) -> pd.DataFrame:
     if groups is None:
         return table
     factors = _table("groups", groups, "group", list(design.groups))
-    return _joined(
-        {"exog": table.drop(columns=factors.columns, errors="ignore"), "groups": factors}
-    )
+    tables = {"exog": table.drop(columns=factors.columns, errors="ignore"), "groups": factors}
+    return _joined(tables, [exog, groups])

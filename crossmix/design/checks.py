@@ -24,7 +24,7 @@ def check_survey(survey: Survey, family: str, bare_text: set[str]) -> None:
                 f"{first_non_number(seen.levels)!r}. Convert it with pandas.to_numeric."
             )
         else:
-            check_spaces(code, seen.levels)
+            check_twins(code, seen.levels)
             if role == GROUP:
                 check_group(code, len(seen.levels), survey.length, family)
             elif role != RESPONSE:
@@ -61,19 +61,21 @@ def check_group(name: str, levels: int, rows: int, family: str) -> None:
         )
 
 
-def check_spaces(name: str, levels: pd.Index) -> None:
-    if isinstance(levels, pd.MultiIndex) or levels.inferred_type != "string":
-        for part in getattr(levels, "levels", ()):
-            check_spaces(name, part)
-        return
-    stripped = levels.str.strip()
-    if not stripped.equals(levels) and (twice := stripped.duplicated(keep=False)).any():
-        first, second = levels[stripped == stripped[twice][0]][:2]
-        warn(
-            f"{name!r} has labels that differ only by outer spaces, such as {first!r} and "
-            f"{second!r}. They count as different levels; use .str.strip() to join them.",
-            DataWarning,
-        )
+def check_twins(name: str, levels: pd.Index) -> None:
+    """Warn of labels that were probably meant to be the same."""
+    if isinstance(levels, pd.MultiIndex):
+        for part in levels.levels:
+            check_twins(name, part)
+    elif levels.inferred_type in ("string", "mixed", "mixed-integer"):
+        texts = levels.astype(str).str.strip()
+        if not texts.equals(levels) and (twice := texts.duplicated(keep=False)).any():
+            first, second = levels[texts == texts[twice][0]][:2]
+            warn(
+                f"{name!r} has labels that differ only by outer spaces or by type, such as "
+                f"{first!r} and {second!r}. They count as different levels; use "
+                ".astype(str).str.strip() to join them.",
+                DataWarning,
+            )
 
 
 def _check_fixed_factor(code: str, seen: LevelCounts, is_bare_text: bool) -> None:

@@ -3,17 +3,20 @@
 import operator
 import uuid
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from copy import deepcopy
 from typing import Any
 
 import dask
 import pandas as pd
 
+from crossmix.design.parquet import open_local
 from crossmix.design.sources import PerRow, Source
 from crossmix.runtime.progress import advance
 from crossmix.runtime.reduce import total
 
 _FAN_IN = 8
+_READING = "ReadParquet", "Projection", "ArrowStringConversion"
 
 
 class _Opaque:
@@ -63,16 +66,43 @@ class DaskSource(Source):
 
     def _select(self, columns: list[str], extra: Mapping[str, Any]) -> "DaskSource":
         self._require_columns(extra)
-        return DaskSource(self._frame[columns])
+        selected = DaskSource(self._frame[columns])
+        steps = (type(each).__name__ for each in self._frame.expr.walk())
+        if all(step.startswith(_READING) for step in steps):
+            selected._parquet_sources()  # Dask would join files whose types differ.
+        return selected
+
+    def _parquet_sources(self) -> list[Source]:
+        """The local Parquet files that the frame reads, with their columns checked."""
+        readers = (
+            each for each in self._frame.expr.walk() if type(each).__name__.startswith(_READING[0])
+        )
+        opened = filter(None, (open_local(reader.operand("path")) for reader in readers))
+        return [
+            each.select([name for name in self.columns if name in each.columns]) for each in opened
+        ]
 
     def partitions(self) -> list[Any]:
         return self._frame.to_delayed()
 
     def frames(self) -> Iterator[pd.DataFrame]:
-        return (partition.compute() for partition in self.partitions())
+        with self._naming_files():
+            yield from (partition.compute() for partition in self.partitions())
 
     def total(self, function: Callable[[pd.DataFrame], Any]) -> Any:
-        return tree_sum(tasks(function, self.partitions())).compute()
+        with self._naming_files():
+            return tree_sum(tasks(function, self.partitions())).compute()
+
+    @contextmanager
+    def _naming_files(self) -> Iterator[None]:
+        """Dask's errors do not say which Parquet file is at fault, so look for it."""
+        try:
+            yield
+        except (OSError, ValueError, LookupError, TypeError, NotImplementedError):
+            for source in self._parquet_sources():
+                for _ in source.frames():
+                    pass
+            raise
 
     def per_row(self, function: PerRow, empty: Any) -> Any:
         meta = empty.set_axis(self._frame._meta.index)

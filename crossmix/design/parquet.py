@@ -1,5 +1,6 @@
 """Parquet files and pyarrow datasets, read a batch at a time."""
 
+import glob
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -14,6 +15,7 @@ from crossmix.exceptions import DataError
 from crossmix.runtime.threads import ordered_map
 
 BATCH_ROWS = 2**20
+_SUFFIXES = ".parquet", ".parq", ".pq"  # Dask reads no others from a folder.
 
 
 @contextmanager
@@ -40,6 +42,21 @@ def open_parquet(data: Any) -> "ParquetSource":
             raise DataError(f"The folder {data!r} holds no Parquet files. Check the path.")
         data = dataset
     return ParquetSource(data, data.schema.names)
+
+
+def open_local(paths: Any) -> "ParquetSource | None":
+    """The files that Dask's paths or patterns stand for, if they are on this machine."""
+    patterns = paths if isinstance(paths, list | tuple) else [paths]
+    found = sorted(path for each in patterns for path in glob.glob(str(each)))
+    if len(found) == 1 and os.path.isdir(found[0]):
+        pattern = os.path.join(glob.escape(found[0]), "**", "[!_]*")
+        found = sorted(
+            path for path in glob.glob(pattern, recursive=True) if path.endswith(_SUFFIXES)
+        )
+    if not found:
+        return None
+    with _naming(found[0]):
+        return open_parquet(ds.dataset(found, format="parquet"))
 
 
 def _kind(dtype: Any) -> str:

@@ -68,7 +68,12 @@ def _labels(code: str, value: pd.Series, box: Any) -> Labels:
 def _one_value_a_row(code: str, value: Any, length: int) -> pd.Series | Array:
     """A Series, or a matrix where the code makes several columns."""
     if not isinstance(value, pd.Series | pd.Categorical | pd.Index):
-        value = np.asarray(value)
+        try:
+            value = np.asarray(value)
+        except ValueError:
+            raise FormulaError(
+                f"{code!r} does not give one value for each row. Check its commas and brackets."
+            ) from None
         if value.ndim == 2 and value.shape[1] == 1:
             value = value[:, 0]
     if value.ndim not in (1, 2) or len(value) != length:

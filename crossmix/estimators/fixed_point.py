@@ -23,9 +23,9 @@ from crossmix.solvers.interface import Traces
 from crossmix.solvers.solution import Solution
 
 STEPS_WHEN_SEPARATED = 10
-LARGEST_VARIANCE = 1e3
+LARGEST_VARIANCE = 100.0  # On the link scale. Fits that separate their levels creep up past it.
 _SAME_INFORMATION = 0.03
-_LARGEST_STRETCH = 8.0
+_LARGEST_STRETCH = 25.0
 _LARGEST_STEP = 3.0  # Relative.
 _ERRORS_PER_UNIT = 30  # A relative change of 1e-4 counts as 0.003 standard errors of beta.
 
@@ -110,8 +110,9 @@ class _Variances:
         if max(before, rate) < -0.6:
             self._steps, self._share = [], max(self._share / 2, 0.1)
         elif 0.3 < rate < 1 and abs(rate - before) < 0.2 * (1 - rate):
-            self._steps = []
-            return self._share * min(1 / (1 - rate), _LARGEST_STRETCH)
+            stretch = self._share / (1 - rate)
+            self._steps, self._share = [], min(2 * self._share, 1.0)
+            return min(stretch, _LARGEST_STRETCH)
         return self._share
 
 

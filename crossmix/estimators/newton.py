@@ -12,6 +12,7 @@ from crossmix.runtime.arrays import Array, positive_inverse
 from crossmix.runtime.progress import announce
 
 _HALVINGS = 12
+_FLAT = 1e-15  # A step that gains less deviance than this follows only rounding errors.
 _SAME_INFORMATION = 0.01  # A relative step below this leaves the information as it was,
 _QUADRATIC = 0.2  # one below this measures the curvature,
 _SAFE = 1e-3  # and one below this needs no check.
@@ -68,7 +69,7 @@ def with_secants(information: Array, secants: list[tuple[Array, Array]]) -> Arra
     for step, change in secants[-len(information) - 1 :]:
         product = information @ step
         expected, found = step @ product, step @ change
-        if 0.02 * expected < found < 50 * expected:
+        if 1e-3 * expected < found < 50 * expected:
             information = information + np.outer(change, change / found)
             information -= np.outer(product, product / expected)
     return information
@@ -96,7 +97,8 @@ def minimize(
         if is_noisy and task.solver.refine():
             point, secants = evaluate(point.theta + step, change / 10), []
             continue
-        if change <= task.tol and (iteration > 1 or task.solver.exact):  # The first is rough.
+        is_done = change <= task.tol or abs(point.gradient @ step) < _FLAT
+        if is_done and (iteration > 1 or task.solver.exact):  # The first is rough.
             return Minimum(point.theta + step, information, history, None)
         for _ in range(_HALVINGS):
             trial = evaluate(point.theta + step, change / 10)

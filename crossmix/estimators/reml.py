@@ -30,10 +30,11 @@ class Likelihood:
         covariances, scale = self.space.unpack(theta)
         problem = self.task.sample.linear
         solution = Solution(problem, [each / scale for each in covariances], self.task.solver, tol)
-        if self.space.held_scale is None and solution.rss <= 1e-13 * problem.gram[-1, -1]:
+        if self.space.held_scale is None and solution.rss <= 1e-10 * problem.gram[-1, -1]:
             raise DataError(
-                "The random effects fit the response exactly, so the residual variance is zero. "
-                "Check whether the response is constant within groups, or rows are duplicated."
+                "The random effects fit the response exactly, or to ten digits of its variance, so "
+                "no residual variance can be estimated. Check whether the response is constant "
+                "within groups, or rows are duplicated."
             )
         return solution
 

@@ -75,7 +75,8 @@ class Score:
         ):
             products = each @ trace / self._scale
             bounds += list(np.einsum("jab,jba->j", products, products) / term.levels / 2)
-        return np.array([*bounds, 0.0])
+        of_scale = self._expected.mean(axis=0) @ self._to_scale[:, -1]
+        return np.array([*bounds, of_scale**2 / entries.layout.nobs / 2])
 
 
 def uncertainty(space: Space, information: Array) -> tuple[Array, bool]:

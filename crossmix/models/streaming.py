@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crossmix.design.checks import check_group, check_spaces, no_rows
+from crossmix.design.checks import check_group, check_twins, no_rows
 from crossmix.design.labels import GrowingLevels, recode
 from crossmix.design.response import check_values, constant_response
 from crossmix.design.streams import StreamSource, open_stream
@@ -104,7 +104,7 @@ def _check(reader: _Reader, seen: _Seen) -> FirstPass:
         raise no_rows(seen.dropped)
     first = FirstPass((seen.sides[0], seen.sides[1]))
     for each in seen.levels:
-        check_spaces(each.name, each.levels)
+        check_twins(each.name, each.levels)
         check_group(each.name, len(each.levels), int(first.nobs), "gaussian")
     if first.total_squares == 0:
         raise constant_response(reader.response)

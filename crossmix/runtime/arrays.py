@@ -44,7 +44,7 @@ def symmetric(matrix: Array) -> Array:
 
 def matrix_root(covariance: Array, floor: float = 0.0) -> Array:
     """L with L L' = covariance, in its eigenbasis, with eigenvalues raised to ``floor``."""
-    if covariance.shape == (1, 1):
+    if covariance.size <= 1:
         return np.sqrt(np.maximum(covariance, floor))
     values, vectors = np.linalg.eigh(covariance)
     # Fixed signs keep the root continuous, so that one solve can start from the last.

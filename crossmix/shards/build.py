@@ -4,7 +4,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from crossmix.design.design import Design
 from crossmix.design.learn import Data
@@ -71,7 +70,7 @@ def _in_memory(data: Data, edges: Array) -> Shards:
     return LocalShards(list(ordered_map(make, range(len(edges) - 1))))
 
 
-def _split(design: Design, edges: Array, frame: pd.DataFrame) -> list[Rows | None]:
+def _split(design: Design, edges: Array, frame: Any) -> list[Rows | None]:
     """A frame's rows for each shard."""
     batch, count = design.evaluate(frame), len(edges) - 1
     if not batch.length:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from crossmix.design.rows import Layout
 from crossmix.runtime.arrays import LANES, Array, matrix_root, positive_inverse
 from crossmix.shards import blocks
 from crossmix.shards.shard import Shard, from_panels, to_panels
@@ -19,19 +20,23 @@ EXACT_NUMBERS = 400_000  # The most numbers spent on treating whole terms exactl
 _TOL = 1e-7
 
 
+def _whole_terms(layout: Layout) -> list[bool]:
+    """Which block terms are small enough to treat exactly, from the smallest up."""
+    room = EXACT_NUMBERS // sum(term.levels * term.width for term in layout.terms)
+    sizes = np.cumsum([term.levels * term.width for term in reversed(layout.rest)])
+    return list(sizes[::-1] <= room)
+
+
 def shared_directions(factor: Factor) -> Array:
     """K with K K' = the part of S^-1 that those directions explain; all of it on small data."""
     layout = factor.system.layout
-    room = EXACT_NUMBERS // sum(term.levels * term.width for term in layout.terms)
     functionals = [np.zeros((layout.block_size, 0))]
-    for term, span in reversed(list(zip(layout.rest, layout.spans, strict=True))):
-        whole = span.stop - span.start <= room
+    for term, span, whole in zip(layout.rest, layout.spans, _whole_terms(layout), strict=True):
         part = (
             np.eye(span.stop - span.start)
             if whole
             else np.tile(np.eye(term.width), (term.levels, 1))
         )
-        room -= part.shape[1]
         functionals.append(np.pad(part, ((span.start, layout.block_size - span.stop), (0, 0))))
     rhs = np.hstack(functionals)
     if not rhs.size:
@@ -94,8 +99,10 @@ def sample_level_covariances(factor: Factor, seed: int) -> list[Array]:
     if not system.size:
         return [lead]
     means = draws - system.by_term(system.diagonal_inverse, system.multiply(draws))
-    parts = zip(system.roots, system.diagonal_inverse, system.layout.split(means), strict=True)
-    return [lead] + [
-        blocks.congruent(root, own + blocks.times(mean, blocks.transposed(mean)))
-        for root, own, mean in parts
-    ]
+    found, layout = [lead], system.layout
+    parts = system.diagonal_inverse, layout.split(means), layout.split(shared), _whole_terms(layout)
+    for root, own, mean, exact, whole in zip(system.roots, *parts, strict=True):
+        spread = exact if whole else mean
+        squares = blocks.times(spread, blocks.transposed(spread))
+        found.append(blocks.congruent(root, squares if whole else own + squares))
+    return found
