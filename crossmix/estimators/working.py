@@ -19,6 +19,7 @@ from crossmix.solvers.solution import Effects
 LEAST_WEIGHT = 1e-11
 CHUNK = 16_384  # Rows whose temporary arrays stay in the cache.
 _HALVINGS = 10
+_ALLOWED_RISE = 1e-4  # For each row. A guess is not quite a minimum, and only overshoots matter.
 
 
 def prior_weights(rows: Rows) -> Array:
@@ -113,7 +114,7 @@ def advance_working(
     predictor = Predictor.of(sample, guess.coefficients, effects)
     squares = [each @ part @ each for each, part in zip(covariances, effects.squares, strict=True)]
     precisions = [positive_inverse(each, 1e-13) for each in covariances]
-    baseline = before.penalized(precisions)
+    baseline, allowed = before.penalized(precisions), 0.5 + _ALLOWED_RISE * sample.layout.nobs
     # A direction whose variance has just become zero makes the old effects infinitely unlikely.
     checked &= all(
         np.trace(old - each @ precision @ old) <= 1e-9 * np.trace(old)
@@ -126,7 +127,7 @@ def advance_working(
             old + share * (new - old) for old, new in zip(before.squares, squares, strict=True)
         ]
         after = Working(problem, deviance, mixed, np.sqrt(moved / before.problem.weight))
-        if not checked or after.penalized(precisions) <= baseline + 1e-9 * abs(baseline) + 1e-6:
+        if not checked or after.penalized(precisions) <= baseline + allowed:
             break
     return after
 

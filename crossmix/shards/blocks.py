@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from crossmix.runtime.arrays import Array
+from crossmix.runtime.arrays import CACHED_NUMBERS, Array, chunks
 from crossmix.runtime.jit import kernel
+from crossmix.runtime.reduce import total
 from crossmix.shards.kernels import u
 
 
@@ -57,6 +58,12 @@ def congruent(matrix: Array, blocks: Array) -> Array:
         return matrix[0, 0] ** 2 * blocks
     lines = blocks.reshape(len(blocks), matrix.shape[1] ** 2) @ np.kron(matrix, matrix).T
     return lines.reshape(len(blocks), len(matrix), len(matrix))
+
+
+def weighted_gram(sums: Array, middles: Array) -> Array:
+    """The sum over levels of sums' middle sums."""
+    parts = chunks(len(sums), CACHED_NUMBERS // (sums[0].size + 1) + 1)
+    return total(flat(sums[part]).T @ flat(times(middles[part], sums[part])) for part in parts)
 
 
 def column_outer_sums(left: Array, right: Array) -> Array:

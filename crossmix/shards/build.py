@@ -1,6 +1,7 @@
 """Sorting a model's rows into shards: in memory, on disk or on a cluster."""
 
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -78,11 +79,11 @@ def _split(design: Design, edges: Array, frame: Any) -> list[Rows | None]:
     coded = design.code(batch)
     if any(codes.min() < 0 for codes in coded.of(GROUP).values()):
         raise _changed()
-    shard_of_level = np.repeat(np.arange(count, dtype=np.int32), np.diff(edges))
-    homes = shard_of_level.take(coded.of(GROUP)[design.layout.lead.name])
-    starts, order = _sort(homes, np.bincount(homes, minlength=count))
+    # Sorted pieces make the shard's own sort a merge, which reads memory in order.
+    lead = coded.of(GROUP)[design.layout.lead.name]
+    starts, order = _sort(lead, np.bincount(lead, minlength=edges[-1]))
     rows = design.rows(coded[order])
-    return [rows[starts[number] : starts[number + 1]] for number in range(count)]
+    return [rows[first:last] for first, last in pairwise(starts[edges])]
 
 
 def _join(edges: Array, numbered: tuple[int, list[Rows | None]]) -> Shard:

@@ -54,6 +54,8 @@ class Shard:
 
     def lead_index(self) -> Array:
         """(rows, width): each row's columns among the shard's columns of the lead."""
+        if self.width == 1:
+            return self.lead.reshape(-1, 1)
         return (self.lead * self.width)[:, None] + np.arange(self.width, dtype=np.int32)
 
     def kernel_arguments(self) -> tuple[Any, ...]:

@@ -7,7 +7,14 @@ from typing import Any
 import numpy as np
 
 from crossmix.design.rows import CONSTANT, FIRST_DENSE, Layout
-from crossmix.runtime.arrays import Array, aligned_zeros, pad_columns, padded
+from crossmix.runtime.arrays import (
+    CACHED_NUMBERS,
+    Array,
+    aligned_zeros,
+    chunks,
+    pad_columns,
+    padded,
+)
 from crossmix.shards import kernels
 from crossmix.shards.executor import Shards
 from crossmix.shards.shard import Shard, slot_ranges
@@ -53,36 +60,33 @@ def _level_sums(shard: Shard, index: Array, value: Array, size: int, width: int)
     sums = aligned_zeros(size, padded(width))
     if size:
         kernels.level_sums(*_raw_columns(shard), index, value, sums)
-    return sums[:, :width]
+    return sums
 
 
-def lead_level_sums(shard: Shard, basis: Array) -> Array:
+def _lead_sums(shard: Shard, index: Array, basis: Array) -> Array:
     """(levels, width, columns): Z_A'W times the raw columns times ``basis``."""
-    size = shard.levels * shard.width
-    sums = _level_sums(shard, shard.lead_index(), shard.rows.lead_value, size, len(basis))
-    return (sums @ basis).reshape(shard.levels, shard.width, basis.shape[1])
-
-
-def block_level_sums(shard: Shard, layout: Layout) -> Array:
-    """Z_B'W times the raw columns."""
-    rows = shard.rows
-    return _level_sums(shard, rows.index, rows.value, layout.block_size, layout.raw_width)
+    sums = _level_sums(shard, index, shard.rows.lead_value, shard.levels * shard.width, len(basis))
+    out = sums if sums.shape[1] == basis.shape[1] else np.empty((len(sums), basis.shape[1]))
+    for part in chunks(len(sums), CACHED_NUMBERS // len(basis) + 1):
+        out[part] = sums[part, : len(basis)] @ basis
+    return out.reshape(shard.levels, shard.width, basis.shape[1])
 
 
 def _accumulate(shard: Shard, reweigh: Reweigh, layout: Layout, basis: Array) -> tuple[Shard, Any]:
     shard, other = reweigh(shard)
-    rows, width = shard.rows, shard.width
+    rows, width, index = shard.rows, shard.width, shard.lead_index()
     lead_gram = np.zeros((shard.levels * width, width))
     own = np.array([(0, width)] * width, np.intp)
-    kernels.level_grams(shard.lead_index(), rows.lead_value, shard.weights, own, lead_gram)
+    kernels.level_grams(index, rows.lead_value, shard.weights, own, lead_gram)
     block_gram = np.zeros((layout.block_size, layout.block_width))
     kernels.level_grams(rows.index, rows.value, shard.weights, slot_ranges(layout), block_gram)
     summed = replace(
         shard,
         lead_gram=lead_gram.reshape(shard.levels, width, width),
-        lead_sums=lead_level_sums(shard, pad_columns(basis)),
+        lead_sums=_lead_sums(shard, index, pad_columns(basis)),
     )
-    sums = raw_gram(shard, len(basis)), block_level_sums(shard, layout), block_gram
+    block_sums = _level_sums(shard, rows.index, rows.value, layout.block_size, len(basis))
+    sums = raw_gram(shard, len(basis)), block_sums[:, : len(basis)], block_gram
     return summed, (*sums, other)
 
 

@@ -26,9 +26,7 @@ _FLOOR = 1e-9
 def _eliminate(shard: Shard, root: Array, size: int) -> tuple[Shard, Any]:
     shrinkage, logdet = blocks.shrinkage(shard.lead_gram, root)
     shard = replace(shard, shrinkage=shrinkage)
-    explained = blocks.flat(shard.lead_sums).T @ blocks.flat(
-        blocks.times(shrinkage, shard.lead_sums)
-    )
+    explained = blocks.weighted_gram(shard.lead_sums, shrinkage)
     trace = blocks.times(retention(shard), shard.lead_gram).sum(axis=0)
     return shard, (logdet, trace, explained, shard.absorb(shard.lead_sums, size))
 

@@ -1,0 +1,79 @@
+"""Bias and coverage of the generalized estimators, over simulations with known truth."""
+
+import argparse
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import crossmix as cm
+from benchmarks import workloads
+
+LAPLACE_SHARE = 5  # Laplace costs tens of times as much, so it gets a fifth of the simulations.
+
+
+def _counts(intercept, seed):
+    frame = cm.datasets.simulate(
+        10_000, 0.88, 0.5, beta=(intercept, 0.5), family="poisson", seed=seed
+    )
+    return frame, frame.attrs["formula"], frame.attrs["truth"]
+
+
+# How to make the data from a seed, the family, and the coefficient whose bias is shown.
+SETTINGS = {
+    "retail 50,000": (partial(workloads.retail, 50_000, "binomial"), "binomial", "match"),
+    "square 20,000": (partial(workloads.square, 20_000, "binomial"), "binomial", "x7"),
+    "small counts": (partial(_counts, -2.0), "poisson", "Intercept"),
+    "larger counts": (partial(_counts, 1.0), "poisson", "Intercept"),
+}
+
+
+def simulate_once(setting, method, seed):
+    make, family, shown = SETTINGS[setting]
+    frame, formula, truth = make(seed)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        solver = "direct" if method == "laplace" else "backfit"
+        fit = cm.glm(formula, frame, family=family).fit(method, solver=solver, tol=1e-4, threads=1)
+    scores = (
+        fit.params - pd.Series(truth["params"]).reindex(fit.params.index, fill_value=0)
+    ) / fit.bse
+    covered, biases = scores.abs() < 1.959964, 100 * (fit.vcomp / pd.Series(truth["vcomp"]) - 1)
+    return {
+        "coefficient bias, s.e.": scores[shown],
+        "its coverage %": 100 * covered[shown],
+        "coverage of all %": 100 * covered.mean(),
+        "first variance bias %": biases.iloc[0],
+        "second variance bias %": biases.iloc[1],
+        "converged %": 100 * fit.converged,
+    }
+
+
+def one_large_fit():
+    frame, formula, truth = workloads.retail(1_000_000, "binomial")
+    for method in ("ep", "schall"):
+        fit = cm.logit(formula, frame).fit(method)
+        error = (fit.params["match"] - truth["params"]["match"]) / fit.bse["match"]
+        ratio = fit.vcomp["client"] / truth["vcomp"]["client"]
+        print(
+            f"retail 1,000,000, {method}: match is off by {error:.2f} s.e., the client variance "
+            f"by {ratio - 1:.1%}"
+        )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.accuracy", description=__doc__)
+    parser.add_argument("--simulations", type=int, default=200)
+    simulations, lines = parser.parse_args().simulations, {}
+    one_large_fit()
+    with ProcessPoolExecutor() as pool:
+        for setting in SETTINGS:
+            for method in ("ep", "laplace", "schall"):
+                count = max(simulations // LAPLACE_SHARE, 1) if method == "laplace" else simulations
+                found = pd.DataFrame(
+                    pool.map(partial(simulate_once, setting, method), range(count))
+                )
+                lines[setting, method] = {"simulations": count, **np.round(found.mean(), 2)}
+    print(pd.DataFrame.from_dict(lines, orient="index").to_string())
