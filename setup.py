@@ -44,6 +44,7 @@ setup(
             *DASK,
         ],
         "docs": ["sphinx>=7"],
+        "lint": ["ruff", "mypy"],
         "bench": ["gpboost", "mixedlm", "psutil", "qdldl", "tabmat", *PLOT, *DASK],
     },
     classifiers=[

@@ -11,7 +11,7 @@ from tests.test_inputs import RESPONSES, each_family
 
 BAD_DATA = {
     "no rows": lambda d: d[:0],
-    "have a missing value": lambda d: d.assign(x=np.nan),
+    "no value in 'x'": lambda d: d.assign(x=np.nan),
     "response '.' is constant": lambda d: d.assign(y=1.0, z=1, k=1),
     "'b' is constant": lambda d: d.assign(b=5),
     "'f' has only one level": lambda d: d.assign(f="p"),

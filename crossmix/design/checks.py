@@ -1,5 +1,7 @@
 """Refusing data that cannot give a sound fit, from what the survey saw."""
 
+from collections.abc import Sequence
+
 import pandas as pd
 
 from crossmix.design.columns import first_non_number, looks_numeric
@@ -13,8 +15,6 @@ _LARGEST_NUMBER = 1e100  # Cross-products of anything larger could overflow.
 
 def check_survey(survey: Survey, family: str, bare_text: set[str]) -> None:
     """``bare_text`` holds the predictors that are a text column with no ``C()`` around it."""
-    if survey.length == 0:
-        raise no_rows(survey.incomplete + survey.weightless)
     for (role, code), seen in survey.variables.items():
         if isinstance(seen, Range):
             _check_numbers(role, code, seen)
@@ -31,9 +31,14 @@ def check_survey(survey: Survey, family: str, bare_text: set[str]) -> None:
                 _check_fixed_factor(code, seen, code in bare_text)
 
 
-def no_rows(dropped: int) -> DataError:
+def no_rows(dropped: int, empty_columns: Sequence[str] = ()) -> DataError:
     reason = f"all {dropped:,} have a missing value or no weight" if dropped else "it is empty"
-    return DataError(f"The data have no rows to fit: {reason}. Check the columns in use.")
+    named = (
+        f" There is no value in {', '.join(map(repr, empty_columns))}."
+        if dropped and empty_columns
+        else ""
+    )
+    return DataError(f"The data have no rows to fit: {reason}.{named} Check the columns in use.")
 
 
 def _check_numbers(role: str, code: str, seen: Range) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crossmix.design.checks import check_survey
+from crossmix.design.checks import check_survey, no_rows
 from crossmix.design.coding import Categorical, Coding, Numeric, choose_subterms
 from crossmix.design.design import Design, used_by
 from crossmix.design.groups import by_group, make_group
@@ -78,6 +78,9 @@ def learn(formula: Formula, family: str, variables: Variables, source: Source) -
                 "these data are read in parts. Use center() or standardize(), or store it as a "
                 "column."
             )
+    if survey.length == 0:
+        empty = pd.DataFrame(frame.isna().all() for frame in source.frames()).all()
+        raise no_rows(survey.incomplete + survey.weightless, list(empty.index[empty]))
     check_survey(survey, family, _bare_text(variables, source))
     seen = survey.variables
     predictors = {code: _predictor(s) for (role, code), s in seen.items() if role == PREDICTOR}

@@ -1,4 +1,4 @@
-"""Multiway cluster-robust covariances (Cameron, Gelbach and Miller, 2011), in O(N).
+"""Multiway cluster-robust covariances, in O(N).
 
 Two rows may covary in any way if they share a level of some factor. The sum of their scores'
 products over those pairs comes by inclusion and exclusion from sums within cells.

@@ -25,7 +25,7 @@ from crossmix.estimators.working import (
     prior_weights,
     start_working,
 )
-from crossmix.runtime.arrays import Array, chunks
+from crossmix.runtime.arrays import Array, chunks, matrix_root
 from crossmix.shards import blocks
 from crossmix.shards.shard import Shard
 from crossmix.solvers.direct import DirectFactor
@@ -40,8 +40,12 @@ def _without_site(variance: Array, weights: Array) -> Array:
     return variance / np.maximum(1 - weights * variance, 1e-12)
 
 
-def _exact_cavity(row_variances: Callable[[Shard], Array], shard: Shard) -> Array:
-    return _without_site(row_variances(shard), shard.weights)
+def _exact_cavity(
+    row_variances: Callable[[Shard], Array], root: Array, widening: float, shard: Shard
+) -> Array:
+    """The factorization is for the old variances, so the lead's shrinkage must be too."""
+    solved = replace(shard, shrinkage=blocks.shrinkage(shard.lead_gram, root)[0])
+    return _without_site(row_variances(solved), shard.weights) + widening
 
 
 def _uncoupled_cavity(layout: Layout, shrinkages: list[Array], shard: Shard) -> Array:
@@ -121,7 +125,8 @@ class Propagation:
     def _sites(self, solution: Solution, guess: Guess) -> _Sites:
         sample, factor = self.task.sample, solution.factor
         if isinstance(factor, DirectFactor):
-            cavity = partial(_exact_cavity, factor.inverse.row_variances)
+            root = matrix_root(solution.system.covariances[0])
+            cavity = partial(_exact_cavity, factor.inverse.row_variances, root, guess.widening)
         else:
             cavity = partial(_uncoupled_cavity, sample.layout, guess.shrinkages)
         return _Sites(
