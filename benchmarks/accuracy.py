@@ -1,4 +1,4 @@
-"""Bias and coverage of the generalized estimators, over simulations with known truth."""
+"""Bias and coverage over simulations with known truth, and the error of sampled variances."""
 
 import argparse
 import warnings
@@ -63,11 +63,30 @@ def one_large_fit():
         )
 
 
+def effect_errors():
+    """Backfitting's sampled random_effects_sd, against the direct solver's."""
+    frames = {
+        "y ~ service + (1|s) + (service|d) + (1|dept)": cm.datasets.load("insteval"),
+        workloads.RETAIL: workloads.retail(1_000_000)[0],
+    }
+    for formula, frame in frames.items():
+        model = cm.gls(formula, frame)
+        fast = model.fit(solver="backfit")
+        exact = model.fit(solver="direct", vcomp=fast.cov_re, scale=fast.scale)
+        for name, table in exact.random_effects_sd.items():
+            errors = (fast.random_effects_sd[name] / table - 1).abs().to_numpy()
+            print(
+                f"random_effects_sd of {name}: off by {errors.mean():.2%} on average, "
+                f"{errors.max():.2%} at most"
+            )
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks.accuracy", description=__doc__)
     parser.add_argument("--simulations", type=int, default=200)
     simulations, lines = parser.parse_args().simulations, {}
     one_large_fit()
+    effect_errors()
     with ProcessPoolExecutor() as pool:
         for setting in SETTINGS:
             for method in ("ep", "laplace", "schall"):

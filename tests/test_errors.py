@@ -73,6 +73,20 @@ def test_bad_arguments(options, message):
         cm.gls("y ~ x + (x|a) + (1|b)", crossed()).fit(**options)
 
 
+@pytest.mark.parametrize(
+    ("right", "message"),
+    [
+        ("(one|a)", "random one of 'a'"),
+        ("(1|a) + (0 + I(0 * x)|b)", "is zero"),
+        ("(1|a) + (x + I(2 * x + 1)|b)", "combination"),
+        ("x * C(c) + (0 + x|c) + (1|a)", "own slope of x"),
+    ],
+)
+def test_slopes_that_no_data_could_estimate(right, message):
+    with pytest.raises(cm.DataError, match=message):
+        cm.gls(f"y ~ {right}", crossed().assign(one=3.0)).fit()
+
+
 def test_bad_generalized_models():
     frame, formula = crossed(), "z ~ x + (1|a)"
     families = {

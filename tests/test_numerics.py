@@ -134,7 +134,8 @@ def test_a_fit_that_did_not_converge_says_so(family, method):
     assert "did not converge" in str(fit.summary())
 
 
-def test_variances_that_cannot_be_told_apart():
+@pytest.mark.parametrize("formula", ["y ~ t + (t|g)", "y ~ (I(g % 2)|g)", "y ~ (I(0 * t + 2)||g)"])
+def test_variances_that_cannot_be_told_apart(formula):
     frame = pd.DataFrame({"g": np.repeat(range(40), 2), "t": [0, 1] * 40, "y": crossed().y[:80]})
     with pytest.warns(cm.InferenceWarning, match="cannot tell"):
-        cm.gls("y ~ t + (t|g)", frame).fit()
+        cm.gls(formula, frame).fit()

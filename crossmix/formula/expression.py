@@ -50,7 +50,9 @@ class Expression:
         try:
             tree = binder.visit(ast.parse(code.strip(), mode="eval").body)
             self._source = ast.unparse(tree)
-        except (SyntaxError, RecursionError, MemoryError, UnicodeError) as error:
+        except FormulaError:
+            raise
+        except (SyntaxError, RecursionError, MemoryError, ValueError) as error:
             raise FormulaError(
                 f"Cannot read {code!r} as Python ({getattr(error, 'msg', error)}). "
                 + scope.advice(code.split()[0] if code.split() else code, code)
