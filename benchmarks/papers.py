@@ -21,6 +21,8 @@ def draw(ax, table, title, x):
     for name, column in table.items():
         ax.loglog(column.dropna(), "o-", label=name)
     ax.set(title=title, xlabel=x)
+    ax.set_xticks(table.index, [f"{size:,}" for size in table.index], fontsize=8)
+    ax.set_xticks([], minor=True)
     ax.legend(fontsize=8)
 
 

@@ -32,7 +32,7 @@ def constrained_step(space: Space, theta: Array, gradient: Array, hessian: Array
     # Blocks that are wholly held may be singular, and constrain nothing.
     moving = np.unique([space.rows, space.columns])
     origin, slopes = origin[np.ix_(moving, moving)], slopes[:, moving][:, :, moving]
-    if _cholesky(origin + np.tensordot(step, slopes, 1)) is not None:
+    if _cholesky(origin + slopes.T @ step) is not None:
         return step * units
     inside = np.zeros(len(units))
     inside[:count] = np.where(space.rows == space.columns, 1.0, -theta[:count] / units[:count])
@@ -52,7 +52,7 @@ def _barrier(gradient: Array, hessian: Array, origin: Array, slopes: Array, step
     """Follow the minimum of the quadratic less weight * log det, as the weight falls."""
     weight, last = max(1.0, float(np.abs(gradient + hessian @ step).max())), step
     for _ in range(400):
-        lower = _cholesky(origin + np.tensordot(step, slopes, 1))
+        lower = _cholesky(origin + slopes.T @ step)
         if lower is None:  # Rounding has reached the boundary.
             return last
         inverse = np.linalg.inv(lower)
@@ -63,7 +63,7 @@ def _barrier(gradient: Array, hessian: Array, origin: Array, slopes: Array, step
             move = -np.linalg.solve(hessian + weight * lines @ lines.T, slope)
         except np.linalg.LinAlgError:
             break
-        towards_boundary = -np.linalg.eigvalsh(np.tensordot(move, whitened, 1))[0]
+        towards_boundary = -np.linalg.eigvalsh(whitened.T @ move)[0]
         last, step = step, step + move * 0.97 / max(towards_boundary, 0.97)
         if -slope @ move < 0.5 * weight:
             if weight == _LAST_BARRIER:

@@ -35,7 +35,7 @@ def each_times(matrix: Array, blocks: Array) -> Array:
     """``matrix @ blocks``."""
     if matrix.shape == (1, 1):
         return matrix[0, 0] * blocks
-    return times(np.broadcast_to(matrix, (len(blocks), *matrix.shape)), blocks)
+    return times(matrix[None].repeat(len(blocks), axis=0), blocks)
 
 
 def flat(blocks: Array) -> Array:
@@ -56,7 +56,8 @@ def congruent(matrix: Array, blocks: Array) -> Array:
     """``matrix @ blocks @ matrix.T``."""
     if matrix.shape == (1, 1):
         return matrix[0, 0] ** 2 * blocks
-    lines = blocks.reshape(len(blocks), matrix.shape[1] ** 2) @ np.kron(matrix, matrix).T
+    pairs = (matrix[:, None, :, None] * matrix[:, None, :]).reshape(len(matrix) ** 2, -1)
+    lines = blocks.reshape(len(blocks), pairs.shape[1]) @ pairs.T
     return lines.reshape(len(blocks), len(matrix), len(matrix))
 
 
