@@ -33,6 +33,13 @@ class CodedBatch:
         taken = {key: _gather(value, rows) for key, value in self.values.items()}
         return CodedBatch(taken, len(rows))
 
+    @classmethod
+    def joined(cls, parts: list["CodedBatch"]) -> "CodedBatch":
+        values = {
+            key: np.concatenate([part.values[key] for part in parts]) for key in parts[0].values
+        }
+        return cls(values, sum(part.length for part in parts))
+
     def of(self, role: str) -> dict[str, Array]:
         return {code: value for (its_role, code), value in self.values.items() if its_role == role}
 

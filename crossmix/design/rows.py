@@ -3,15 +3,12 @@
 An array with no rows stands for all ones (values, weights) or all zeros (offsets).
 """
 
-from dataclasses import dataclass, fields, is_dataclass, replace
+from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any, TypeVar
 
 import numpy as np
 
 from crossmix.runtime.arrays import Array
-
-T = TypeVar("T")
 
 # The raw columns are the constant, the response, the dense columns, then the sparse ones.
 CONSTANT, RESPONSE_COLUMN, FIRST_DENSE = 0, 1, 2
@@ -29,9 +26,8 @@ class RawRows:
     def __len__(self) -> int:
         return len(self.index)
 
-    def __getitem__(self, rows: Any) -> "RawRows":
-        dense = self.dense[:, rows] if isinstance(rows, slice) else self.dense.take(rows, axis=1)
-        return RawRows(dense, _take(self.index, rows), _take(self.value, rows))
+    def __getitem__(self, rows: slice) -> "RawRows":
+        return RawRows(self.dense[:, rows], self.index[rows], self.value[rows])
 
     def __matmul__(self, coefficients: Array) -> Array:
         """The product with a vector or a matrix that has one row for each raw column."""
@@ -60,30 +56,8 @@ class Rows:
     def __len__(self) -> int:
         return len(self.y)
 
-    def __getitem__(self, rows: Any) -> "Rows":
-        return Rows(*(_take(getattr(self, each.name), rows) for each in fields(self)))
-
-
-def _take(array: Any, rows: Any) -> Any:
-    if not len(array):
-        return array
-    return (
-        array[rows]
-        if isinstance(rows, slice) or isinstance(array, RawRows)
-        else array.take(rows, axis=0)
-    )
-
-
-def concatenate(parts: list[T]) -> T:
-    """Rows, one after another."""
-    joined = {}
-    for each in fields(parts[0]):  # type: ignore[arg-type]
-        pieces = [getattr(part, each.name) for part in parts]
-        if is_dataclass(pieces[0]):
-            joined[each.name] = concatenate(pieces)
-        else:
-            joined[each.name] = np.concatenate(pieces, axis=int(each.name == "dense"))
-    return replace(parts[0], **joined)  # type: ignore[type-var]
+    def __getitem__(self, rows: slice) -> "Rows":
+        return Rows(*(getattr(self, each.name)[rows] for each in fields(self)))
 
 
 @dataclass(frozen=True)

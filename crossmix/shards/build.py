@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from crossmix.design.design import Design
+from crossmix.design.design import CodedBatch, Design
 from crossmix.design.learn import Data
-from crossmix.design.rows import Rows, concatenate
 from crossmix.design.values import GROUP
 from crossmix.exceptions import DataError
 from crossmix.runtime.arrays import Array
@@ -22,13 +21,14 @@ MIN_ROWS = 32_768  # Below this, handing a shard to a thread costs more than it 
 MAX_ROWS = 1_000_000  # What one task's temporary arrays are sized by.
 _ROWS_PER_BLOCK_COLUMN = 8  # Every shard returns a whole block, which must cost less than it.
 _USUAL_SHARDS = 16
+_MOST_FILES = 32
 
 
 def make_shards(data: Data) -> Shards:
     edges = _edges(data)
     if data.batch is not None:
         return _in_memory(data, edges)
-    split, join = partial(_split, data.design, edges), partial(_join, edges)
+    split, join = partial(_split, data.design, edges), partial(_join, data.design, edges)
     if hasattr(data.source, "partitions"):
         from crossmix.shards.cluster import DaskShards
 
@@ -71,36 +71,42 @@ def _in_memory(data: Data, edges: Array) -> Shards:
     return LocalShards(list(ordered_map(make, range(len(edges) - 1))))
 
 
-def _split(design: Design, edges: Array, frame: Any) -> list[Rows | None]:
-    """A frame's rows for each shard."""
-    batch, count = design.evaluate(frame), len(edges) - 1
+def _split(design: Design, edges: Array, frame: Any) -> list[CodedBatch | None]:
+    """A frame's rows for each shard, still in the data's own narrow types."""
+    batch = design.evaluate(frame)
     if not batch.length:
-        return [None] * count
+        return [None] * (len(edges) - 1)
     coded = design.code(batch)
     if any(codes.min() < 0 for codes in coded.of(GROUP).values()):
         raise _changed()
     # Sorted pieces make the shard's own sort a merge, which reads memory in order.
     lead = coded.of(GROUP)[design.layout.lead.name]
     starts, order = _sort(lead, np.bincount(lead, minlength=edges[-1]))
-    rows = design.rows(coded[order])
-    return [rows[first:last] for first, last in pairwise(starts[edges])]
+    coded = coded[order]
+    return [coded[first:last] for first, last in pairwise(starts[edges])]
 
 
-def _join(edges: Array, numbered: tuple[int, list[Rows | None]]) -> Shard:
+def _join(design: Design, edges: Array, numbered: tuple[int, list[CodedBatch | None]]) -> Shard:
     number, pieces = numbered
-    rows = concatenate([piece for piece in pieces if piece is not None])
+    coded = CodedBatch.joined([piece for piece in pieces if piece is not None])
     first, levels = int(edges[number]), int(edges[number + 1] - edges[number])
-    lead = rows.lead - np.int32(first)
+    lead = coded.of(GROUP)[design.layout.lead.name].astype(np.int32) - np.int32(first)
     starts, order = _sort(lead, np.bincount(lead, minlength=levels))
-    return Shard(first, starts, rows[order])
+    return Shard(first, starts, design.rows(coded[order]))
 
 
 def _on_disk(data: Data, split: Any, join: Any, count: int) -> Shards:
-    unsorted, final = SpillFile(), SpillFile()
-    frames = list(data.source.map(lambda frame: [Spilled(p, unsorted) for p in split(frame)]))
+    """A file of pieces goes once its shards are made, often before it has reached the disk."""
+    files, final = [SpillFile() for _ in range(min(count, _MOST_FILES))], SpillFile()
+
+    def store(frame: Any) -> list[Any]:
+        return [files[k * len(files) // count].store(piece) for k, piece in enumerate(split(frame))]
+
+    waiting = dict(enumerate(zip(*data.source.map(store), strict=True)))
+    files.clear()
 
     def make(number: int) -> Spilled:
-        return Spilled(join((number, [pieces[number].read() for pieces in frames])), final)
+        return Spilled(join((number, [piece.fetch() for piece in waiting.pop(number)])), final)
 
     return SpilledShards(list(ordered_map(make, range(count))))
 

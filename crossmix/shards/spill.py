@@ -46,6 +46,10 @@ class SpillFile:
             ) from error
         return _Extent(self, start, array.dtype, array.shape, array.nbytes)
 
+    def store(self, value: Any) -> "_Extent":
+        """For what will be read back once, by ``fetch``."""
+        return self.write(np.frombuffer(pickle.dumps(value, protocol=5), np.uint8))
+
 
 @dataclass(frozen=True)
 class _Extent:
@@ -66,6 +70,9 @@ class _Extent:
         )
         return np.frombuffer(pages, self.dtype, offset=skip).reshape(self.shape)
 
+    def fetch(self) -> Any:
+        return pickle.loads(self.map().data)
+
 
 class Spilled:
     """An object whose large arrays are in files. ``known`` arrays are there already."""
@@ -80,10 +87,6 @@ class Spilled:
         arrays = [extent.map() for extent in self._extents]
         value = _Reader(self._skeleton, arrays).load()
         return value, dict(zip(map(id, arrays), self._extents, strict=True))
-
-    def read(self) -> Any:
-        """A copy in memory. Each mapping holds a file descriptor, and those are few."""
-        return _Reader(self._skeleton, [extent.map().copy() for extent in self._extents]).load()
 
 
 class _Writer(pickle.Pickler):
