@@ -70,6 +70,18 @@ def test_units_and_origin_of_the_response(solver, method, factor, shift):
     assert_allclose(moved.vcomp / factor**2, fit.vcomp, rtol=1e-6)
 
 
+@pytest.mark.parametrize(("family", "method"), [METHODS[0], METHODS[2], ("binomial", "laplace")])
+def test_a_slope_with_one_wild_value(family, method):
+    frame = crossed(0, 3000, (60, 12, 2), slope=0.7)
+    formula = f"{RESPONSES[family]} ~ x + (x|a) + (1|b)"
+    expected = model(formula, frame, family).fit(method)
+    wild = frame[:1].assign(x=150.0, y=75.0, z=1, a=99)
+    fit = model(formula, pd.concat([frame, wild]), family).fit(method)
+    assert fit.converged
+    assert not fit.singular
+    assert_allclose(fit.vcomp, expected.vcomp, rtol=0.05)
+
+
 @pytest.mark.parametrize("factor", [1e-12, 1e12])
 def test_units_of_the_weights(factor):
     frame = crossed()

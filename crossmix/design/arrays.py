@@ -24,12 +24,9 @@ def _table(what: str, values: Any, prefix: str, names: list[str] | None = None) 
         if names is None or set(names) <= set(table.columns):
             return table
     elif isinstance(values, list | tuple) and values and np.ndim(values[0]) and what == "groups":
-        table = _joined(
-            {f"groups[{k}]": pd.Series(each).to_frame() for k, each in enumerate(values)}, []
-        )
-        if names is None and len({getattr(each, "name", None) for each in values} - {None}) == len(
-            values
-        ):
+        parts = {f"groups[{k}]": pd.Series(each).to_frame() for k, each in enumerate(values)}
+        table, own = _joined(parts, []), {getattr(each, "name", None) for each in values}
+        if names is None and len(own - {None}) == len(values):
             return table.set_axis([str(each.name) for each in values], axis=1)
     elif np.ndim(values) in (1, 2):
         table = pd.DataFrame(values)
@@ -95,9 +92,9 @@ def as_model(endog: Any, exog: Any, groups: Any, offset: Any) -> tuple[Formula, 
             f"Two of the arrays' columns are named {frame.columns[twice][0]!r}. Rename one."
         )
     response = ", ".join(map(quote, responses))
+    written = " + ".join(["0", *fixed, *(f"(1|{name})" for name in factors)])
     formula = Formula(
-        f"{', '.join(responses)} ~ "
-        f"{' + '.join(['0', *fixed, *(f'(1|{name})' for name in factors)])}",
+        f"{', '.join(responses)} ~ {written}",
         response if len(responses) == 1 else f"cbind({response})",
         tuple((quote(name),) for name in fixed),
         tuple(RandomTerm(((),), (quote(name),)) for name in factors),

@@ -27,6 +27,8 @@ Slot = tuple[Numbers, tuple[str, ...]]  # Their product, split by these factors'
 
 @dataclass(frozen=True)
 class Numeric:
+    """Where most of the values lie. It serves only to centre and scale them."""
+
     low: Array  # (columns,)
     high: Array
 

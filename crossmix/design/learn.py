@@ -67,7 +67,8 @@ def learn(formula: Formula, family: str, variables: Variables, source: Source) -
     members = by_group(formula.random)
     groupings = {name: terms[0].grouping for name, terms in members.items()}
     variables.learn(source.frames)
-    look = partial(_look, variables, groupings, formula.response, family)
+    slopes = {code for each in formula.random for term in each.columns for code in term}
+    look = partial(_look, variables, groupings, slopes, formula.response, family)
     if isinstance(source, FrameSource):
         batch, survey = look(source.frame)
     else:
@@ -106,6 +107,7 @@ def learn(formula: Formula, family: str, variables: Variables, source: Source) -
 def _look(
     variables: Variables,
     groupings: dict[str, tuple[str, ...]],
+    slopes: set[str],
     response: str,
     family: str,
     frame: pd.DataFrame,
@@ -114,14 +116,14 @@ def _look(
     if evaluated.length:
         check_values(response, family, evaluated.values[RESPONSE, response])
     batch = with_groups(evaluated, groupings)
-    survey = survey_batch(batch)
+    survey = survey_batch(batch, slopes)
     survey.whole_column = variables.whole_column(frame, evaluated)
     return batch, survey
 
 
 def _predictor(seen: Range | LevelCounts) -> Numeric | Categorical:
     if isinstance(seen, Range):
-        return Numeric(seen.low, seen.high)
+        return Numeric(*seen.bulk)
     is_boolean = seen.levels.dtype == np.bool_ and len(seen.levels) == 1
     return Categorical(pd.Index([False, True]) if is_boolean else seen.levels, seen.contrast)
 

@@ -18,9 +18,36 @@ from crossmix.runtime.arrays import Array
 class Range:
     low: Array  # (columns,)
     high: Array
+    count: int = 0  # Zero where the mean and the squares about it were not wanted.
+    mean: Any = 0.0
+    squares: Any = 0.0
+
+    @classmethod
+    def of(cls, value: Array, with_moments: bool) -> "Range":
+        columns = value.reshape(len(value), -1)
+        low, high = (np.array(end(axis=0), float, ndmin=1) for end in (value.min, value.max))
+        if not with_moments:
+            return cls(low, high)
+        shifted = columns - low
+        with np.errstate(over="ignore"):  # Numbers that large are refused later, by name.
+            return cls(
+                low, high, len(value), low + shifted.mean(axis=0), len(value) * shifted.var(axis=0)
+            )
 
     def merge(self, other: "Range") -> None:
         self.low, self.high = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
+        if other.count:
+            gap, share = other.mean - self.mean, other.count / (self.count + other.count)
+            self.squares = self.squares + other.squares + gap**2 * self.count * share
+            self.mean, self.count = self.mean + gap * share, self.count + other.count
+
+    @property
+    def bulk(self) -> tuple[Array, Array]:
+        """The mean plus and minus two standard deviations if known, and otherwise the range."""
+        if not self.count:
+            return self.low, self.high
+        reach = 2 * np.sqrt(self.squares / self.count)
+        return self.mean - reach, self.mean + reach
 
 
 class LevelCounts:
@@ -87,14 +114,12 @@ def with_groups(batch: Batch, groupings: dict[str, tuple[str, ...]]) -> Batch:
     return Batch(values, batch.kept, batch.length, batch.incomplete, batch.weightless)
 
 
-def survey_batch(batch: Batch) -> Survey:
+def survey_batch(batch: Batch, slopes: set[str]) -> Survey:
+    """Random ``slopes`` are scaled by their moments, since an outlier would set their range."""
     survey = Survey(batch.length, batch.incomplete, batch.weightless)
     for key, value in batch.values.items():
         if isinstance(value, Labels):
             survey.variables[key] = LevelCounts(key[1], value, counted=key[0] == GROUP)
         else:
-            low, high = value.min(axis=0), value.max(axis=0)
-            survey.variables[key] = Range(
-                np.array(low, float, ndmin=1), np.array(high, float, ndmin=1)
-            )
+            survey.variables[key] = Range.of(value, with_moments=key[1] in slopes)
     return survey

@@ -49,12 +49,8 @@ def anticipate(solution: Solution, covariances: list[Array]) -> Guess:
     old, problem = solution.effects, solution.system.problem
     shards, (lead, widening) = old.shards.derive(_refit_lead, covariances[0])
     widening /= problem.layout.lead.levels
-    scores, effects, squares, shrinkages = (
-        old.block_scores.copy(),
-        old.block_effects.copy(),
-        [lead],
-        [],
-    )
+    scores, effects = old.block_scores.copy(), old.block_effects.copy()
+    squares, shrinkages = [lead], []
     parts = (
         problem.block_grams,
         problem.layout.split(scores),

@@ -19,7 +19,7 @@ from crossmix.estimators.fixed_point import iterate, link_scale_start
 from crossmix.estimators.task import Estimate, PlainFit, Task, less_offset
 from crossmix.estimators.tilted import LEAST_VARIANCE, binary_sites, general_sites
 from crossmix.estimators.working import (
-    Predictor,
+    LinearPredictor,
     advance_working,
     deviance_constant,
     prior_weights,
@@ -68,7 +68,7 @@ class _Sites:
     """Its methods are tasks, on shards that hold the lead's effects and shrinkage."""
 
     family: Family
-    predictor: Predictor
+    predictor: LinearPredictor
     cavity: Callable[[Shard], Array]
     widening: float
 
@@ -131,7 +131,7 @@ class Propagation:
             cavity = partial(_uncoupled_cavity, sample.layout, guess.shrinkages)
         return _Sites(
             self.family,
-            Predictor.of(sample, guess.coefficients, guess.effects),
+            LinearPredictor.of(sample, guess.coefficients, guess.effects),
             cavity,
             guess.widening,
         )

@@ -73,7 +73,8 @@ class _Variances:
         self.space = Space(sample.layout, Held(task.held.covariances, 1.0))
         self.theta = self.space.start(link_scale_start(method.problem, sample.structure), 1.0)
         self.information = np.zeros((0, 0))
-        self._travelled, self._share = np.inf, 1.0  # Since the information was computed.
+        self._travelled = np.inf  # Since the information was computed.
+        self._share = 1.0
         self._steps: list[Array] = []
 
     @property

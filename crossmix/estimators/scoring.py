@@ -50,22 +50,21 @@ class Score:
         average[:-1, :-1] /= self._scale**3
         average[-1] = average[:, -1] = self._found
         average = self._to_scale.T @ average @ self._to_scale
-        expected, found = self._expected.mean(axis=0) @ self._to_scale, self._found @ self._to_scale
-        ratios = np.abs(expected) / np.maximum(
-            np.abs(found), np.abs(expected) / _LARGEST_RATIO + 1e-300
-        )
-        ratios = np.maximum(ratios, 1 / _LARGEST_RATIO)
-        own = {
-            (k, a): ratio
-            for (k, a, b), ratio in zip(entries.places, ratios, strict=False)
-            if a == b
-        }
-        factors = np.sqrt(
-            [*(np.sqrt(own[k, a] * own[k, b]) for k, a, b in entries.places), ratios[-1]]
-        )
+        factors = np.sqrt(self._ratios())
         information = average * factors * factors[:, None]
         np.fill_diagonal(information, np.maximum(np.diag(information), self._least_information()))
         return self._space.jacobian.T @ information @ self._space.jacobian
+
+    def _ratios(self) -> Array:
+        """Expected over found for each variance. A covariance takes its two variances' mean."""
+        expected = np.abs(self._expected.mean(axis=0) @ self._to_scale)
+        found = np.maximum(np.abs(self._found @ self._to_scale), expected / _LARGEST_RATIO + 1e-300)
+        ratios, places = (
+            np.maximum(expected / found, 1 / _LARGEST_RATIO),
+            self._space.entries.places,
+        )
+        own = dict(zip(places, ratios, strict=False))
+        return np.array([*(np.sqrt(own[k, a, a] * own[k, b, b]) for k, a, b in places), ratios[-1]])
 
     def _least_information(self) -> Array:
         """Half a lower bound on the expected information, for when the scores vanish by chance."""

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from crossmix.design.rows import Layout
-from crossmix.estimators.families import Family, Poisson, safe_exp
+from crossmix.estimators.families import Binomial, Family, Poisson, safe_exp
 from crossmix.estimators.naive import random_variances
 from crossmix.estimators.task import Estimate, Sample
 from crossmix.estimators.ustatistics import LevelMoments
@@ -30,10 +30,10 @@ def variance_parts(sample: Sample, family: Family | None, estimate: Estimate) ->
     fixed, random, noise, means = sample.shards.sum(_parts, *arguments)
     if family is None:
         residual = estimate.scale * noise / nobs
-    elif isinstance(family, Poisson):
-        residual = np.log1p(estimate.scale * nobs / means)
+    elif isinstance(family, Binomial):
+        residual = family.latent_variance
     else:
-        residual = family.latent_variance  # type: ignore[attr-defined]
+        residual = np.log1p(estimate.scale * nobs / means)
     return np.array([fixed.squares[0] / (nobs - 1), *random / nobs, residual])
 
 

@@ -33,7 +33,7 @@ def fixed_part(rows: Rows, coefficients: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Predictor:
+class LinearPredictor:
     """What a shard that holds the lead's effects needs for its linear predictor."""
 
     layout: Layout
@@ -41,7 +41,7 @@ class Predictor:
     block_effects: Array | None  # None leaves the random effects out.
 
     @classmethod
-    def of(cls, sample: Sample, coefficients: Array, effects: Effects | None) -> "Predictor":
+    def of(cls, sample: Sample, coefficients: Array, effects: Effects | None) -> "LinearPredictor":
         block = None if effects is None else effects.block_effects[:, 0]
         return cls(sample.layout, sample.basis.columns @ coefficients, block)
 
@@ -68,7 +68,9 @@ def linearise(family: Family, shard: Shard, eta: Array, observed: bool) -> tuple
     return derived, deviance
 
 
-def _move(family: Family, predictor: Predictor, share: float, observed: bool, shard: Shard) -> Any:
+def _move(
+    family: Family, predictor: LinearPredictor, share: float, observed: bool, shard: Shard
+) -> Any:
     eta, moved = predictor(shard), 0.0
     if len(shard.predictor):
         step = eta - shard.predictor
@@ -92,7 +94,7 @@ class Working:
 
 
 def start_working(sample: Sample, family: Family, coefficients: Array) -> Working:
-    predictor = Predictor.of(sample, coefficients, None)
+    predictor = LinearPredictor.of(sample, coefficients, None)
     problem, (deviance, _) = sample.sum_up(
         sample.shards, partial(_move, family, predictor, 1, False)
     )
@@ -111,7 +113,7 @@ def advance_working(
 ) -> Working:
     """Linearise at a guess, halving the step to it while the penalized deviance rises."""
     covariances, effects = guess.covariances, guess.effects
-    predictor = Predictor.of(sample, guess.coefficients, effects)
+    predictor = LinearPredictor.of(sample, guess.coefficients, effects)
     squares = [each @ part @ each for each, part in zip(covariances, effects.squares, strict=True)]
     precisions = [positive_inverse(each, 1e-13) for each in covariances]
     baseline, allowed = before.penalized(precisions), 0.5 + _ALLOWED_RISE * sample.layout.nobs

@@ -35,7 +35,7 @@ def one_of(name: str, value: Any, choices: tuple[Any, ...], advice: str = "") ->
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
-    if not isinstance(value, Integral) or isinstance(value, bool) or value < least:  # type: ignore[operator]
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 

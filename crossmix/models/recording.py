@@ -87,7 +87,8 @@ def _findings(design: Design, sample: Sample, estimate: Estimate) -> list[Findin
 def _clustered(
     design: Design, sample: Sample, estimate: Estimate, clusters: list[str]
 ) -> tuple[Array, list[Finding]]:
-    terms, found = sorted(map(design.position, clusters)), []
+    found: list[Finding] = []
+    terms = sorted(map(design.position, clusters))
     covariance, root = mixed_covariance(sample, estimate, terms), estimate.solution.root
     fewest = sample.layout.terms[coarsest(sample.structure, terms)[-1]]
     if fewest.levels < _FEW_CLUSTERS:
@@ -109,7 +110,7 @@ def _clustered(
             "variance in those."
         )
         found.append((message, InferenceWarning))
-    return covariance, found  # type: ignore[return-value]
+    return covariance, found
 
 
 def record_fit(

@@ -175,7 +175,8 @@ class CrossedResults(CoefficientResults, RandomTermResults):
         """Draw new responses: a Series, or with ``nsim`` a frame of that many columns.
 
         The groups in ``random`` keep their predicted effects, and the others get new ones.
-        Binomial responses come as successes. A dispersion is not simulated.
+        Binomial responses come as successes: of the fit's own trials, or of one on new ``data``.
+        A dispersion is not simulated.
         """
         return self._rows.simulate(nsim, data, random, seed)
 

@@ -165,11 +165,8 @@ def diagnose(design: Design, sample: Sample, estimate: Estimate) -> Diagnosis:
         "sweeps": list(map(_sweeps, radii)),
     }
     (rows, cols), cells = map(len, sizes[:2]), int(structure.cells[0, 1])
-    rho, kappa, gap = (
-        np.log(rows) / np.log(nobs),
-        np.log(cols) / np.log(nobs),
-        np.sqrt(max(1 - radii[2], 0)),
-    )
+    rho, kappa = np.log([rows, cols]) / np.log(nobs)
+    gap = np.sqrt(max(1 - radii[2], 0))  # One over the root of the condition number.
     signals = np.multiply(variances, [cols, rows]) * system.problem.weight / nobs
     return Diagnosis(
         nobs,

@@ -32,10 +32,8 @@ def mean_of(predictor: Predictor, which: str, rows: CodedBatch) -> Array:
 def residual_of(predictor: Predictor, kind: str, rows: CodedBatch) -> Array:
     record, eta = predictor.record, predictor.linear(rows)
     y, trials = code_response(rows.values[RESPONSE, record.design.response.code])
-    family, weights = (
-        record.family,
-        np.prod([each for each in (rows.weights(), trials) if len(each)], axis=0),
-    )
+    weights = np.prod([each for each in (rows.weights(), trials) if len(each)], axis=0)
+    family = record.family
     mean = eta if family is None else family.mean(eta)
     if kind == "response":
         return y - mean

@@ -111,7 +111,7 @@ class RowMap:
 
     predictor: Predictor
     compute: Callable[[CodedBatch], Array]
-    columns: list[str] | None = None  # None gives a Series.
+    columns: list[Any] | None = None  # None gives a Series.
     is_training: bool = False
     all_slopes: bool = False  # Whether the groups not conditioned on need their columns.
 

@@ -10,15 +10,13 @@ import pandas as pd
 
 from crossmix.design.arrays import predictor_frame
 from crossmix.design.opening import open_source
-from crossmix.design.response import code_response
 from crossmix.design.sources import FrameSource, Source
-from crossmix.design.values import GROUP, RESPONSE, WEIGHT
-from crossmix.estimators.families import Poisson
+from crossmix.design.values import WEIGHT
 from crossmix.exceptions import DataError, NotAvailableError
 from crossmix.results.intervals import PARTS, SCALES, Prediction, mean_of, parts_of, residual_of
 from crossmix.results.prediction import Predictor, RowMap, chosen_groups
 from crossmix.results.record import Details, Record
-from crossmix.runtime.arrays import matrix_root
+from crossmix.results.simulation import simulate_rows
 from crossmix.runtime.threads import thread_pool
 
 
@@ -110,10 +108,8 @@ class Rowwise:
         if np.ndim(weights) and source.length is None:
             raise DataError("For data read in parts, weights must be the name of a column.")
         columns = [*mapping.variables.columns, *[weights] * isinstance(weights, str)]
-        source, parts = (
-            source.select(list(dict.fromkeys(columns))),
-            partial(_weighted, mapping, weights),
-        )
+        source = source.select(list(dict.fromkeys(columns)))
+        parts = partial(_weighted, mapping, weights)
         if isinstance(source, FrameSource):
             with thread_pool(self.threads):
                 found = parts(source.frame)
@@ -125,43 +121,14 @@ class Rowwise:
         )
 
     def simulate(self, nsim: int | None, data: Any, random: Any, seed: Any) -> Any:
-        record, design = self.record, self.record.design
         if nsim is not None and (not isinstance(nsim, int | np.integer) or nsim < 1):
             raise ValueError(f"nsim must be a positive whole number or None, not {nsim!r}.")
-        kept, generator = (
-            Predictor(record, chosen_groups(record, random)),
-            np.random.default_rng(seed),
-        )
-        every = Predictor(record, tuple(design.groups))
-        mapping = RowMap(every, kept.linear, nsim and list(range(nsim)), data is None)  # type: ignore[arg-type]
+        kept, every = self._predictor(random, "linear")[0], self._predictor(True, "linear")[0]
+        columns = None if nsim is None else list(range(nsim))
+        mapping = RowMap(every, kept.linear, columns, data is None)
         source = self._open(data).select(mapping.variables.columns)
         if not isinstance(source, FrameSource):
             raise NotAvailableError("simulate needs rows in memory. Pass some of them as data=.")
         batch, rows = mapping.code(source.frame)
-        draws = np.empty((rows.length, nsim or 1))
-        if rows.length:
-            draws[:] = kept.linear(rows)[:, None]
-            for name, covariance in record.by_group(record.covariances).items():
-                labels: Any = batch.values[GROUP, name]
-                columns = design.group_columns(rows, name) @ matrix_root(covariance)
-                if name in kept.groups:
-                    columns *= (rows.values[GROUP, name] < 0)[:, None]
-                for column in columns.T:
-                    draws += (
-                        column[:, None]
-                        * generator.normal(size=(len(labels.levels), nsim or 1))[labels.codes]
-                    )
-            draws = self._respond(draws, rows, generator)
+        draws = simulate_rows(kept, batch, rows, nsim or 1, np.random.default_rng(seed))
         return mapping.placed(draws, source.frame.index, batch.kept)
-
-    def _respond(self, eta: Any, rows: Any, generator: np.random.Generator) -> Any:
-        family, weights = self.record.family, rows.weights()
-        if family is None:
-            spread = np.sqrt(self.record.scale / (weights[:, None] if len(weights) else 1))
-            return eta + spread * generator.normal(size=eta.shape)
-        if isinstance(family, Poisson):
-            return generator.poisson(family.mean(eta)).astype(float)
-        response = rows.values.get((RESPONSE, self.record.design.response.code))
-        trials = np.empty(0) if response is None else code_response(response)[1]
-        counts = np.rint(trials).astype(np.int64)[:, None] if len(trials) else 1
-        return generator.binomial(counts, family.mean(eta)).astype(float)

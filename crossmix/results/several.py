@@ -116,10 +116,8 @@ def _same_fixed_part(first: CrossedResults, second: CrossedResults) -> bool:
 
 
 def _comparable(fits: list[CrossedResults]) -> list[CrossedResults]:
-    families, methods = (
-        {fit._record.design.response.family for fit in fits},
-        {fit.method for fit in fits},
-    )
+    families = {fit._record.design.response.family for fit in fits}
+    methods = {fit.method for fit in fits}
     if len(families) > 1:
         raise DataError(
             f"The fits are of different families, {sorted(families)}. Compare fits of one."
