@@ -39,7 +39,7 @@ if __name__ == "__main__":
     parser.add_argument(
         "sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; the default is all"
     )
-    parser.add_argument("--limit", type=float, default=360, help="seconds allowed to each peer")
+    parser.add_argument("--limit", type=float, default=480, help="seconds allowed to each peer")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"there is no section {unknown.pop()!r}")

@@ -4,6 +4,7 @@ import ctypes
 import gc
 import json
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -32,14 +33,16 @@ def measure(contender, case, limit=3600, **options):
     try:
         if contender == "lme4":
             return _measure_lme4(case, limit)
-        request = json.dumps([contender, asdict(case), options])
-        output = _output([sys.executable, "-m", "benchmarks.measure", request], limit)
+        request = json.dumps([contender, asdict(case), options, limit])
+        output = _output([sys.executable, "-m", "benchmarks.measure", request], None)
         return Measured(**json.loads(output.split(_MARK)[-1].splitlines()[0]))
     except subprocess.TimeoutExpired:
         return Measured(limit, problem="limit")
     except FileNotFoundError:
         return Measured(float("nan"), problem="not installed")
     except subprocess.CalledProcessError as error:
+        if error.returncode == -signal.SIGALRM:
+            return Measured(limit, problem="limit")
         last = (error.stderr.strip().splitlines() or [f"exit code {error.returncode}"])[-1]
         return Measured(float("nan"), problem=f"failed: {last[:80]}")
 
@@ -70,7 +73,7 @@ def _gigabytes(name):
     return next(int(line.split()[1]) for line in lines if line.startswith(name)) * 1024 / 1e9
 
 
-def _best_of(run, least_runs):
+def _best_of(run, least_runs, limit):
     """The least time of a few runs, and the first run's memory. Memory needs Linux."""
     gc.collect()
     is_linux, times, peak = sys.platform == "linux", [], float("nan")
@@ -79,6 +82,7 @@ def _best_of(run, least_runs):
         Path("/proc/self/clear_refs").write_text("5")
         before = _gigabytes("VmRSS")
     while len(times) < least_runs or (sum(times) < _ENOUGH_SECONDS and len(times) < _MOST_RUNS):
+        signal.setitimer(signal.ITIMER_REAL, limit)  # Preparing the data is not held against it.
         start = time.perf_counter()
         answer = run()
         times.append(time.perf_counter() - start)
@@ -90,10 +94,12 @@ def _best_of(run, least_runs):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    name, description, settings = json.loads(sys.argv[1])
+    name, description, settings, limit = json.loads(sys.argv[1])
     case = Case(**description)
     if name == "crossmix":  # Loads the compiled kernels, which is start-up and is timed as such.
         small = Case(case.name, min(case.size, 100_000), case.family)
         contenders.crossmix(small, **{**settings, "path": None})()
-    found = _best_of(getattr(contenders, name)(case, **settings), 2 if name == "crossmix" else 1)
+    found = _best_of(
+        getattr(contenders, name)(case, **settings), 2 if name == "crossmix" else 1, limit
+    )
     print(_MARK + json.dumps(asdict(found)))
