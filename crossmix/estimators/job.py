@@ -8,6 +8,7 @@ from crossmix.estimators.sample import EstimationSample
 from crossmix.runtime.arrays import Array
 from crossmix.solvers.interface import Solver
 
+PROMISED_NOISE = 0.05  # The most Monte Carlo error in a variance, in standard errors, by default.
 FINAL_TOL = 1e-9  # The tolerance of the last solve, which gives the numbers that are reported.
 _CHANGE_PER_TOL = 1000  # A solve on the way is this much more accurate than the variances' change.
 _TIGHT_TOL = 1e-5  # However small the change, a solve on the way is no tighter than this,
@@ -26,13 +27,15 @@ class HeldVariances:
 @dataclass(frozen=True)
 class FitJob:
     """What an estimator is given. It stops once the relative change in the estimates is at most
-    ``tol``, or after ``maxiter`` iterations. Fitting changes the solver's state."""
+    ``tol``, or after ``maxiter`` iterations. ``noise`` is the most Monte Carlo error that it aims
+    at, in standard errors. Fitting changes the solver's state."""
 
     sample: EstimationSample
     solver: Solver
     held: HeldVariances
     tol: float
     maxiter: int
+    noise: float = PROMISED_NOISE
 
     def solve_tol(self, change: float) -> float:
         """Return the tolerance for a solve while the variances still make this relative change."""

@@ -8,7 +8,7 @@ from typing import Any
 from crossmix.design.arrays import as_model
 from crossmix.design.learn import bind, learn
 from crossmix.design.structures.table import by_keyword
-from crossmix.estimators.job import FitJob, HeldVariances
+from crossmix.estimators.job import PROMISED_NOISE, FitJob, HeldVariances
 from crossmix.estimators.methods import Estimator
 from crossmix.estimators.sample import EstimationSample
 from crossmix.families.family import Family
@@ -142,10 +142,17 @@ class CrossedModel:
         return f"<{type(self).__name__}: {self.formula}, on {self.nobs:,} rows>"
 
     def _job(
-        self, solver: str | Backfit, held: HeldVariances, tol: float, maxiter: int, seed: int
+        self,
+        solver: str | Backfit,
+        held: HeldVariances,
+        tol: float,
+        maxiter: int,
+        seed: int,
+        noise: float,
     ) -> FitJob:
         """Return a job on this model's rows, with the solver that ``solver`` asks for."""
-        return FitJob(self._sample, self._sample.choice.solver(solver, seed), held, tol, maxiter)
+        made = self._sample.choice.solver(solver, seed)
+        return FitJob(self._sample, made, held, tol, maxiter, noise)
 
     def _clusters(self, cov_type: str, cov_kwds: Any) -> list[str]:
         """Check ``cov_type`` and ``cov_kwds``, and return the factors to cluster by, if any."""
@@ -184,13 +191,16 @@ class CrossedModel:
                 ("auto", "backfit", "direct"),
                 "It may also be a crossmix.Backfit.",
             )
+        noise = PROMISED_NOISE
         if tol is None:
             tol = _SMALL_TOL if design.nobs < _SMALL_ROWS else _LARGE_TOL
         elif not (isinstance(tol, Real) and 0 < tol < 1):
             raise ValueError(f"tol must lie between 0 and 1, not {tol!r}.")
+        else:  # A tighter tolerance asks for less Monte Carlo error in proportion.
+            noise *= min(float(tol) / _LARGE_TOL, 1.0)
         held = read_held(design, options.vcomp, options.scale)
         counts = whole_number("maxiter", options.maxiter, 1), whole_number("seed", options.seed, 0)
-        make_job = partial(self._job, solver, held, tol, *counts)
+        make_job = partial(self._job, solver, held, tol, *counts, noise)
         with thread_pool(options.threads), progress_bar(options.progress):
             job = make_job()
             if estimator.family.has_residual_variance and held.scale is None:

@@ -4,11 +4,10 @@ import numpy as np
 
 from crossmix.design.design import Design
 from crossmix.estimators.estimate import Estimate
-from crossmix.estimators.job import FitJob
+from crossmix.estimators.job import PROMISED_NOISE, FitJob
 from crossmix.estimators.methods import Estimator
 from crossmix.estimators.sample import EstimationSample
 from crossmix.estimators.variances.entries import CovarianceEntries
-from crossmix.estimators.variances.newton import PROMISED_NOISE
 from crossmix.estimators.variances.parameters import VarianceSpace
 from crossmix.exceptions import (
     AliasedWarning,

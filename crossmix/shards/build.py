@@ -26,6 +26,7 @@ MAX_ROWS = 1_000_000  # About the most rows in a shard, which bounds a task's te
 # A shard aims at this many rows or more for each effect of the other terms. It returns a sum for
 # every such effect, which must cost less than its pass over the rows.
 _ROWS_PER_BLOCK_COLUMN = 8
+_FEWEST_SHARDS = 2  # However large the block, many rows are worth a second thread.
 _USUAL_SHARDS = 16  # The most shards, unless ``MAX_ROWS`` calls for more.
 _MOST_FILES = 32  # The most temporary files of pieces, since they are all open at once.
 
@@ -60,7 +61,7 @@ def _edges(data: ModelData) -> Array:
     layout = data.design.layout
     worthwhile = layout.nobs // max(MIN_ROWS, _ROWS_PER_BLOCK_COLUMN * layout.block_size)
     count = min(1 << max(worthwhile.bit_length() - 1, 0), _USUAL_SHARDS)
-    count = max(count, -(-layout.nobs // MAX_ROWS))
+    count = max(count, -(-layout.nobs // MAX_ROWS), min(layout.nobs // MIN_ROWS, _FEWEST_SHARDS))
     targets = np.arange(1, count, dtype=np.int64) * layout.nobs / count
     ends = np.searchsorted(np.cumsum(data.lead_counts), targets)
     return np.unique([0, *(ends + 1), len(data.lead_counts)])

@@ -7,8 +7,8 @@ Z_B are their model matrices, W holds the weights, and M is the lead's shrinkage
 begins, and a ``tile`` is scratch space that is overwritten.
 
 An empty array stands for ones among the inputs, and for "not wanted" among the outputs.
-``lead_columns`` and ``slots`` give only their lengths: as tuples they fix the loops' lengths
-at compile time, and as arrays they share one compiled version.
+``lead_columns`` gives only its length, and ``slots`` lists the slots to read. As tuples they fix
+the loops' lengths at compile time, and as arrays they share one compiled version.
 """
 
 from typing import Any
@@ -20,6 +20,7 @@ from crossmix.runtime.jit import inlined, kernel, u
 from crossmix.runtime.vectors import load, or_one, plus_times, prefetch, store, zeros
 
 _AHEAD = 16  # How many rows ahead a sweep asks for the block's cache lines, to hide the wait.
+_CACHED_LINES = 4096  # A block of up to this many lines stays in the cache without that.
 # Turns a test into 0 or 1 by a lookup. The compiler would make a choice into a branch.
 _SAME = np.array([0.0, 1.0])
 
@@ -31,24 +32,26 @@ def _add(array: Array, position: int, multiplier: float, vector: Any) -> None:
 
 
 @inlined
-def _gather(block: Array, index: Array, value: Array, row: int, slots: int) -> Any:
+def _gather(block: Array, index: Array, value: Array, row: int, slots: Any) -> Any:
     """Return one row of Z_B times ``block``, which has eight columns."""
     total = zeros()
-    for slot in range(slots):
-        part = load(block, index[u(row * slots + slot)] * LANES)
-        total = plus_times(total, or_one(value, row * slots + slot), part)
+    for number in range(len(slots)):
+        slot = slots[u(number)]
+        part = load(block, index[u(row), u(slot)] * LANES)
+        total = plus_times(total, or_one(value, row * index.shape[1] + slot), part)
     return total
 
 
 @inlined
-def _fetch_ahead(block: Array, index: Array, row: int, slots: int) -> None:
+def _fetch_ahead(block: Array, index: Array, row: int, slots: Any) -> None:
     """Ask the CPU to fetch the lines of ``block`` that a later row will need.
 
     Once the block outgrows the cache, waiting for its lines is most of a sweep.
     """
-    first = min((row + _AHEAD) * slots, len(index) - slots)
-    for slot in range(slots):
-        prefetch(block, index[u(first + slot)] * LANES)
+    if len(block) > _CACHED_LINES:
+        later = min(row + _AHEAD, len(index) - 1)
+        for number in range(len(slots)):
+            prefetch(block, index[u(later), u(slots[u(number)])] * LANES)
 
 
 @kernel
@@ -79,7 +82,7 @@ def sweep(
     Levels go a tile at a time, and the loops run straight over a tile's rows: a loop over the
     few rows of one level would end in a mispredicted branch.
     """
-    width, count, size = len(lead_columns), len(slots), len(tile) // (2 * len(lead_columns))
+    width, size = len(lead_columns), len(tile) // (2 * len(lead_columns))
     for low in range(0, len(starts) - 1, size):
         high = min(low + size, len(starts) - 1)
         first, last = starts[u(low)], starts[u(high)]
@@ -87,20 +90,20 @@ def sweep(
         if len(block) and width == 1:  # Then the running sum can stay in a register.
             total, previous = zeros(), -1
             for row in range(first, last):
-                _fetch_ahead(block, index, row, count)
+                _fetch_ahead(block, index, row, slots)
                 level, multiplier = (
                     lead[u(row)] - base,
                     or_one(weights, row) * or_one(lead_value, row),
                 )
-                part = plus_times(zeros(), multiplier, _gather(block, index, value, row, count))
+                part = plus_times(zeros(), multiplier, _gather(block, index, value, row, slots))
                 total, previous = plus_times(part, _SAME[u(level == previous)], total), level
                 store(tile, level * LANES, total)
         elif len(block):
             for cell in range((high - low) * width):
                 store(tile, cell * LANES, zeros())
             for row in range(first, last):
-                _fetch_ahead(block, index, row, count)
-                part, cell = _gather(block, index, value, row, count), (lead[u(row)] - base) * width
+                _fetch_ahead(block, index, row, slots)
+                part, cell = _gather(block, index, value, row, slots), (lead[u(row)] - base) * width
                 for a in range(width):
                     multiplier = or_one(weights, row) * or_one(lead_value, row * width + a)
                     _add(tile, (cell + a) * LANES, multiplier, part)
@@ -121,14 +124,15 @@ def sweep(
                     effect = plus_times(effect, multiplier, load(tile, (level * width + b) * LANES))
                 store(tile, ((size + level) * width + a) * LANES, effect)
         for row in range(first, last):
-            _fetch_ahead(out, index, row, count)
-            fit = _gather(block, index, value, row, count) if with_own else zeros()
+            _fetch_ahead(out, index, row, slots)
+            fit = _gather(block, index, value, row, slots) if with_own else zeros()
             for a in range(width):
                 effect = load(tile, ((size + lead[u(row)] - base) * width + a) * LANES)
                 fit = plus_times(fit, or_one(lead_value, row * width + a), effect)
-            for slot in range(count):
-                multiplier = or_one(weights, row) * or_one(value, row * count + slot)
-                _add(out, index[u(row * count + slot)] * LANES, multiplier, fit)
+            for number in range(len(slots)):
+                slot = slots[u(number)]
+                multiplier = or_one(weights, row) * or_one(value, row * index.shape[1] + slot)
+                _add(out, index[u(row), u(slot)] * LANES, multiplier, fit)
 
 
 @inlined
@@ -241,7 +245,7 @@ def level_grams(index: Array, value: Array, weights: Array, own: Array, out: Arr
 
 
 @kernel
-def absorbed_diagonal(
+def level_information(
     lead_columns: Any,
     slots: Any,
     starts: Array,
@@ -252,50 +256,50 @@ def absorbed_diagonal(
     weights: Array,
     shrinkage: Array,
     own: Array,
-    cells: Array,
+    scratch: Any,
     out: Array,
 ) -> None:
-    """Add the diagonal blocks of N'M N to ``out``, where N = Z_A'W Z_B.
+    """Add the diagonal blocks of Z_B'W Z_B - N'M N to ``out``, where N = Z_A'W Z_B.
 
-    ``own`` and ``out`` are as in ``level_grams``. ``cells`` is scratch, which must be zero on entry
-    and is left so.
+    ``own`` and ``out`` are as in ``level_grams``. ``scratch`` has three arrays. The first gets one
+    level's part of N', and must be zero on entry. The others get a row's M a, for its columns a of
+    the lead, and what the lead leaves of its entry in each slot.
     """
-    width, count = len(lead_columns), len(slots)
+    (cells, shrunk, left), width, count = scratch, len(lead_columns), index.shape[1]
     for level in range(len(starts) - 1):
         first, last = starts[u(level)], starts[u(level + 1)]
         for row in range(first, last):
-            for slot in range(count):
+            for number in range(len(slots)):
+                slot = slots[u(number)]
+                line = u(index[u(row), u(slot)])
                 multiplier = or_one(weights, row) * or_one(value, row * count + slot)
                 for a in range(width):
-                    cells[u(index[u(row * count + slot)]), u(a)] += multiplier * or_one(
-                        lead_value, row * width + a
-                    )
+                    cells[line, u(a)] += multiplier * or_one(lead_value, row * width + a)
         for row in range(first, last):
-            for slot in range(count):
-                line, start = index[u(row * count + slot)], own[u(slot), 0]
-                if slot == start:  # A cell counts at its first row, and is then cleared.
-                    _absorb_cell(shrinkage, level, cells, line, own[u(slot), 1] - start, width, out)
-
-
-@inlined
-def _absorb_cell(
-    shrinkage: Array, level: int, cells: Array, line: int, size: int, width: int, out: Array
-) -> None:
-    """Add one cell's part of N'M N to ``out``, and reset the cell's sums in ``cells`` to zero.
-
-    The cell is where the lead's ``level`` meets the ``size`` columns of the block from ``line`` on.
-    """
-    for i in range(line, line + size):
-        for j in range(size):
-            total = 0.0
             for a in range(width):
+                total = 0.0
                 for b in range(width):
-                    middle = shrinkage[u(level), u(a), u(b)]
-                    total += cells[u(i), u(a)] * middle * cells[u(line + j), u(b)]
-            out[u(i), u(j)] += total
-    for i in range(line, line + size):
-        for a in range(width):
-            cells[u(i), u(a)] = 0.0
+                    total += shrinkage[u(level), u(a), u(b)] * or_one(lead_value, row * width + b)
+                shrunk[u(a)] = total
+            for number in range(len(slots)):
+                slot = slots[u(number)]
+                line, total = u(index[u(row), u(slot)]), or_one(value, row * count + slot)
+                for a in range(width):
+                    total -= cells[line, u(a)] * shrunk[u(a)]
+                if value is None:  # Each term has one column, so its slot is all there is.
+                    out[line, 0] += or_one(weights, row) * total
+                else:
+                    left[u(slot)] = or_one(weights, row) * total
+            for number in range(0 if value is None else len(slots)):
+                slot = slots[u(number)]
+                line, start = u(index[u(row), u(slot)]), own[u(slot), 0]
+                multiplier = or_one(value, row * count + slot)
+                for other in range(start, own[u(slot), 1]):
+                    out[line, u(other - start)] += multiplier * left[u(other)]
+        for row in range(first, last):
+            for number in range(len(slots)):
+                for a in range(width):
+                    cells[u(index[u(row), u(slots[u(number)])]), u(a)] = 0.0
 
 
 @kernel

@@ -16,13 +16,11 @@ from crossmix.design.rows import Rows, TermLayout
 from crossmix.runtime.arrays import LANES, Array, aligned_zeros
 from crossmix.shards import kernels
 
-# From this many rows, a shard gets kernels that are compiled for its numbers of columns. Each such
-# kernel costs a second, once.
+# From this many rows, a model of random intercepts gets kernels of its own. Each costs a second to
+# compile, once.
 _WORTH_SPECIALISING = 10_000
 _TILE_LEVELS = 64  # The levels that a sweep handles at once, which bounds its scratch space.
 _NO_BLOCKS = np.empty((0, 0, 0))  # Tells a kernel that an input is absent, or an output unwanted.
-# With more columns than these in a row, of the lead and of the block, all models share one kernel.
-_MOST_SPECIALISED_WIDTH, _MOST_SPECIALISED_SLOTS = 3, 4
 
 
 def _nothing() -> Any:
@@ -83,35 +81,35 @@ class Shard:
             return self.lead.reshape(-1, 1)
         return (self.lead * self.width)[:, None] + np.arange(self.width, dtype=np.int32)
 
-    def kernel_arguments(self) -> tuple[Any, ...]:
-        """Return the first eight arguments of ``kernels.sweep`` and ``kernels.absorbed_diagonal``.
+    def _kernel_arguments(self, slots: Array | None = None) -> tuple[Any, ...]:
+        """Return the first nine arguments of ``kernels.sweep`` and ``kernels.level_information``.
 
-        For a large shard with few columns, their types make numba compile a specialised kernel.
+        Their types choose among three compiled versions: for intercepts with one slot, for
+        intercepts with several, and for every other model. None stands for all slots.
         """
-        rows, lengths = self.rows, (self.width, self.rows.index.shape[1])
-        fixed = (
-            len(rows) >= _WORTH_SPECIALISING
-            and lengths[0] <= _MOST_SPECIALISED_WIDTH
-            and 1 <= lengths[1] <= _MOST_SPECIALISED_SLOTS
-        )
-        shapes = [(0,) * length if fixed else np.empty(length) for length in lengths]
-        lead_value, value = (
-            None if fixed and not len(each) else each for each in (rows.lead_value, rows.value)
-        )
-        return (
-            *shapes,
-            self.starts,
-            rows.lead,
-            lead_value,
-            rows.index.ravel(),
-            value,
-            self.weights,
-        )
+        rows = self.rows
+        used: Any = np.arange(rows.index.shape[1]) if slots is None else slots
+        columns: Any = np.empty(self.width)
+        lead_value, value = rows.lead_value, rows.value
+        if len(rows) >= _WORTH_SPECIALISING and not len(lead_value) and not len(value):
+            columns, lead_value, value = (0,), None, None  # type: ignore[assignment]
+            used = (int(used[0]),) if len(used) == 1 else used
+        sparse_rows = lead_value, rows.index, value, self.weights
+        return columns, used, self.starts, rows.lead, *sparse_rows, self.shrinkage
 
-    def sweep(self, panels: Array, with_own: bool) -> Array:
-        """Return -N'M N b for the panels b, plus Z_B'W Z_B b if ``with_own``, as panels."""
+    def level_information(self, layout: TermLayout, slots: Array | None = None) -> Array:
+        """Return the stacked diagonal blocks of Z_B'W Z_B - N'M N, for the terms in these slots."""
+        out = np.zeros((layout.block_size, layout.block_width))
+        cells = np.zeros((layout.block_size, self.width))
+        scratch = cells, np.empty(self.width), np.empty(self.rows.index.shape[1])
+        kernels.level_information(*self._kernel_arguments(slots), slot_ranges(layout), scratch, out)
+        return out
+
+    def sweep(self, panels: Array, with_own: bool, slots: Array | None = None) -> Array:
+        """Return -N'M N b for the panels b, plus Z_B'W Z_B b if ``with_own``, as panels. Terms
+        outside the given ``slots`` are left out."""
         out = aligned_zeros(*panels.shape)
-        self._run(panels, with_own, _NO_BLOCKS, _NO_BLOCKS, out)
+        self._run(panels, with_own, _NO_BLOCKS, _NO_BLOCKS, out, slots)
         return out
 
     def absorb(self, sums: Array, size: int) -> Array:
@@ -132,9 +130,17 @@ class Shard:
         self._run(panels, False, left, left, np.empty((len(panels), 0, 0)))
         return left
 
-    def _run(self, panels: Array, with_own: bool, sums: Array, left: Array, out: Array) -> None:
+    def _run(
+        self,
+        panels: Array,
+        with_own: bool,
+        sums: Array,
+        left: Array,
+        out: Array,
+        slots: Array | None = None,
+    ) -> None:
         """Run ``kernels.sweep`` on each panel, which overwrites ``left`` and adds to ``out``."""
-        arguments = *self.kernel_arguments(), self.shrinkage, sums
+        arguments = *self._kernel_arguments(slots), sums
         tile = aligned_zeros(2 * self.width * _TILE_LEVELS, LANES)
         for panel in range(len(panels) if self.rows.index.shape[1] else 0):
             kernels.sweep(

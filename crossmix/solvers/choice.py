@@ -6,7 +6,7 @@ from crossmix.runtime.caching import cached_property
 from crossmix.runtime.memory import memory_budget, require_memory
 from crossmix.shards.crossing import Crossing
 from crossmix.shards.executor import Shards
-from crossmix.solvers.backfit.probes import first_counts
+from crossmix.solvers.backfit.probes import first_count
 from crossmix.solvers.backfit.solver import Backfit, BackfitSolver
 from crossmix.solvers.direct.pattern import SparsityPattern, find_pattern
 from crossmix.solvers.direct.solver import DirectSolver
@@ -41,7 +41,7 @@ class SolverChoice:
     def backfit_seconds(self) -> float:
         """Return a rough time for one iteration of a fit by backfitting."""
         layout = self.layout
-        probes = sum(n * t.width for n, t in zip(first_counts(layout), layout.rest, strict=True))
+        probes = first_count(layout.block_size)
         panels = (layout.raw_width + probes) / LANES + _EXTRA_PANELS
         slots = sum(term.width for term in layout.rest)
         sweep = _PER_ROW_PANEL * layout.nobs * slots + _PER_BLOCK_PANEL * layout.block_size

@@ -112,5 +112,6 @@ class Solver(Protocol):
     def factorize(self, system: PenalizedSystem) -> Factorization:
         """Return the system made ready for solving. This may reset ``state.stalled``."""
 
-    def refine(self) -> bool:
-        """Change the solver so that its traces are more accurate, and say whether it could be."""
+    def refine(self, excess: float) -> bool:
+        """Change the solver so that the error of its traces falls by the ratio ``excess``, or as
+        near to that as it can. Say whether anything changed."""

@@ -19,11 +19,10 @@ from typing import Any
 
 import numpy as np
 
-from crossmix.design.rows import TermLayout
 from crossmix.runtime.arrays import Array, matrix_root, symmetric
 from crossmix.runtime.caching import cached_property
-from crossmix.shards import kernels, per_level
-from crossmix.shards.shard import Shard, from_panels, slot_ranges, to_panels
+from crossmix.shards import per_level
+from crossmix.shards.shard import Shard, from_panels, to_panels
 from crossmix.shards.sums import LeastSquaresProblem
 
 # A block term's variance counts as at least this share of a typical level's sampling
@@ -70,15 +69,6 @@ def lead_posterior(shard: Shard) -> tuple[Array, Array]:
     information = symmetric(per_level.times(kept, shard.lead_gram))
     covariance = per_level.shrinkage(information, matrix_root(shard.lead_covariance))[0]
     return covariance, per_level.times(covariance, kept)
-
-
-def _absorbed_diagonal(shard: Shard, layout: TermLayout) -> Array:
-    """Return the shard's part of the diagonal blocks of N'M N, stacked."""
-    out = np.zeros((layout.block_size, layout.block_width))
-    cells = np.zeros((layout.block_size, shard.width))
-    arguments = shard.kernel_arguments()
-    kernels.absorbed_diagonal(*arguments, shard.shrinkage, slot_ranges(layout), cells, out)
-    return out
 
 
 def spread(shard: Shard, effects: Array, size: int) -> Array:
@@ -159,8 +149,8 @@ class PenalizedSystem:
         """
         if not self.size:
             return []
-        absorbed = self.layout.square_blocks(self.shards.sum(_absorbed_diagonal, self.layout))
-        return list(map(np.subtract, self.problem.block_grams, absorbed))
+        found = self.shards.sum(Shard.level_information, self.layout)
+        return list(map(symmetric, self.layout.square_blocks(found)))
 
     @cached_property
     def diagonal(self) -> list[Array]:

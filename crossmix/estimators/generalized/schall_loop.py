@@ -14,7 +14,7 @@ from crossmix.estimators.generalized.runaway import runaway
 from crossmix.estimators.generalized.start import STEPS_WHEN_SEPARATED, link_scale_start
 from crossmix.estimators.job import FINAL_TOL, FitJob, HeldVariances
 from crossmix.estimators.variances.boundary import constrained_step
-from crossmix.estimators.variances.newton import out_of_steps, probe_noise, too_noisy
+from crossmix.estimators.variances.newton import out_of_steps, probe_noise, refine_if_noisy
 from crossmix.estimators.variances.parameters import VarianceSpace
 from crossmix.estimators.variances.scoring import DevianceDerivatives, is_unidentified, uncertainty
 from crossmix.exceptions import DataError
@@ -103,8 +103,8 @@ class _Variances:
         self.theta = theta + step / max(1.0, length / _LARGEST_STEP)
         self._travelled += length
         self.noise = probe_noise(score.gradients, self.information)
-        is_noisy = size < _NEAR and too_noisy(score.gradients, self.information, units)
-        return max(size, 2 * self.job.tol) if is_noisy and self.job.solver.refine() else size
+        is_refined = size < _NEAR and refine_if_noisy(self.job, score.gradients, self.information)
+        return max(size, 2 * self.job.tol) if is_refined else size
 
     def _stretch(self, step: Array, units: Array) -> float:
         """Return the number by which to multiply this step. Update ``_steps`` and ``_share``.

@@ -12,7 +12,6 @@ from crossmix.estimators.variances.parameters import VarianceSpace
 from crossmix.runtime.arrays import TINY, Array, positive_inverse
 from crossmix.runtime.progress import announce
 
-PROMISED_NOISE = 0.02  # The most Monte Carlo error allowed in a variance, in standard errors.
 # The most trials of a step that does not lower the deviance. The last is taken anyway.
 _HALVINGS = 12
 _FLAT = 1e-15  # A step that gains less deviance than this follows only rounding errors.
@@ -21,9 +20,6 @@ _QUADRATIC = 0.2  # A relative step below this is short enough to measure the cu
 _SAFE = 1e-3  # A relative step below this is taken without a check of the deviance.
 # A coefficient's step is measured against this over the root of its information.
 _COEFFICIENT_UNIT = 10
-# Monte Carlo error within this share of a variance, or this share of its standard error, is not
-# worth more probes.
-_NOISE_OF_VALUE, _NOISE_OF_ERROR = 1e-3, 5e-3
 # A secant is ignored unless its curvature lies between these multiples of the expected one, which
 # keeps the Hessian positive definite.
 _LEAST_CURVATURE, _MOST_CURVATURE = 1e-3, 50
@@ -73,32 +69,20 @@ def step_units(space: VarianceSpace, theta: Array, information: Array) -> Array:
     return np.concatenate([own, _COEFFICIENT_UNIT / np.sqrt(np.diag(information)[count:])])
 
 
-def _probe_errors(gradients: Array, information: Array) -> tuple[Array, Array]:
-    """Return each parameter's Monte Carlo error, from the spread of the gradient's replicates, and
-    its standard error."""
-    inverse = positive_inverse(information)
-    noise = (gradients @ inverse).std(axis=0, ddof=1) / np.sqrt(len(gradients))
-    return noise, np.sqrt(2 * np.diag(inverse))
-
-
 def probe_noise(gradients: Array, information: Array) -> float:
-    """Return the largest Monte Carlo error of a parameter, as a share of its standard error."""
+    """Return the largest Monte Carlo error of a parameter, as a share of its standard error. The
+    spread of the gradient's replicates shows it."""
     if len(gradients) == 1:
         return 0.0
-    noise, errors = _probe_errors(gradients, information)
-    return float((noise / np.maximum(errors, TINY)).max(initial=0.0))
+    inverse = positive_inverse(information)
+    noise = (gradients @ inverse).std(axis=0, ddof=1) / np.sqrt(len(gradients))
+    return float((noise / np.maximum(np.sqrt(2 * np.diag(inverse)), TINY)).max(initial=0.0))
 
 
-def too_noisy(gradients: Array, information: Array, units: Array) -> bool:
-    """Say whether the probes' error in some variance is over the promised share of its standard
-    error, or over both 0.1% of its value and 0.5% of its standard error."""
-    if len(gradients) == 1:
-        return False
-    noise, errors = _probe_errors(gradients, information)
-    allowed = np.minimum(
-        PROMISED_NOISE * errors, np.maximum(_NOISE_OF_VALUE * units, _NOISE_OF_ERROR * errors)
-    )
-    return bool((noise > allowed).any())
+def refine_if_noisy(job: FitJob, gradients: Array, information: Array) -> bool:
+    """Refine the job's solver if the gradient is noisier than the job allows. Say if it was."""
+    excess = probe_noise(gradients, information) / job.noise
+    return excess > 1 and job.solver.refine(excess)
 
 
 def with_secants(information: Array, secants: list[tuple[Array, Array]]) -> Array:
@@ -141,8 +125,7 @@ def minimize(
             )
         )
         announce(f"iteration {iteration}, change {change:.0e}")
-        is_noisy = change < _QUADRATIC and too_noisy(point.gradients, information, units)
-        if is_noisy and job.solver.refine():
+        if change < _QUADRATIC and refine_if_noisy(job, point.gradients, information):
             point, secants = evaluate(point.theta + step, change / _NEXT_CHANGE), []
             continue
         is_done = change <= job.tol or abs(point.gradient @ step) < _FLAT

@@ -1,23 +1,34 @@
 """Backfitting accelerated by conjugate gradients.
 
-The system S v = rhs, for the effects L v of the block terms, is defined in ``solvers.system``.
+The system S v = rhs is defined in ``solvers.system``. The preconditioner is T T', for the basis T
+of ``backfit.hierarchy``. The coarse space of ``backfit.coarse`` is solved at the start, and every
+step is kept conjugate to it (Saad, Yeung, Erhel and Guyomarc'h, 2000, SIAM Journal on Scientific
+Computing 21). Columns go eight at a time, in *panels*, and each takes its own steps.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from crossmix.design.rows import TermLayout
-from crossmix.runtime.arrays import LANES, Array
-from crossmix.shards.crossing import Crossing
-from crossmix.solvers.interface import BlockSolution, Tolerance
+from crossmix.runtime.arrays import CACHED_NUMBERS, LANES, Array, aligned_zeros, chunks, padded
+from crossmix.runtime.threads import ordered_map
+from crossmix.shards.shard import from_panels, to_panels
+from crossmix.solvers.backfit.coarse import find_coarse_space
+from crossmix.solvers.backfit.hierarchy import HierarchicalBasis
+from crossmix.solvers.backfit.panels import SparseMap, advance
+from crossmix.solvers.backfit.trees import FoldedProduct, Trees
+from crossmix.solvers.interface import BlockSolution, SolverState, Tolerance
 from crossmix.solvers.system import PenalizedSystem
 
 Operator = Callable[[Array], Array]  # A function that multiplies its argument by a fixed matrix.
 # A quadratic form counts as at least this share of its total, so that a solve can finish even if
 # the form is zero.
 _LEAST_FORM = 1e-12
+_THREADED_SIZE = 10_000  # From this many effects, a panel's own arithmetic is worth a thread.
+# The most numbers in the panels that are solved together, each of which needs seven times its size.
+_BATCH_NUMBERS = 2_000_000
+_LEAST_BATCH = 2  # A batch has at least these panels, so that two threads have work.
 
 
 def dots(first: Array, second: Array) -> Array:
@@ -30,101 +41,127 @@ def ratio(top: Array, bottom: Array) -> Array:
     return np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0)
 
 
-def unfinished(rhs: Array, solved: BlockSolution, totals: Array, tol: Tolerance) -> Array:
+def unfinished(squares: Array, forms: Array, totals: Array, tol: Tolerance) -> Array:
     """Return for each column whether ``totals - rhs'S^-1 rhs`` may err by a share above tol^2.
 
-    Since S >= I, a residual r leaves an error of at most r'r in that form. A rule on the size of a
-    step would stop early wherever convergence is slow.
+    ``squares`` is r'r for the residual r, and ``forms`` is the present value of rhs'S^-1 rhs. Since
+    S >= I, the error is at most r'r. A rule on the size of a step would stop early wherever
+    convergence is slow.
     """
-    form = totals - dots(solved.solution, rhs + solved.residual)
-    return dots(solved.residual, solved.residual) > tol**2 * np.maximum(form, _LEAST_FORM * totals)
+    return squares > tol**2 * np.maximum(totals - forms, _LEAST_FORM * totals)
 
 
-def nested_trades(
-    layout: TermLayout, crossing: Crossing
-) -> list[tuple[int, int, sparse.csr_array]]:
-    """Return (inner term, outer term, table) for each nested pair of block terms with intercepts.
+class ConjugateGradients:
+    """Solves one system. Making it costs a sweep, and all sweeps are counted in ``state``."""
 
-    A *trade* raises a parent's intercept and lowers its children's. It changes no fitted value, so
-    only the penalty resists it, and backfitting crawls. The table has a row for each parent's
-    trade, with 1 in the parent's column and -1 in its children's.
+    def __init__(self, trees: Trees, system: PenalizedSystem, state: SolverState) -> None:
+        self.size, self._state = system.size, state
+        self.product, self.basis = FoldedProduct(trees, system), HierarchicalBasis(trees, system)
+        self.to_basis, self.from_basis = map(SparseMap, (self.basis.matrix.T, self.basis.matrix))
+        self.coarse = find_coarse_space(system, self.basis, self.multiply)
+
+    def multiply(self, block: Array) -> Array:
+        """Return S block."""
+        self._state.sweeps += 1
+        return from_panels(self.product(to_panels(block)), block.shape[1])
+
+    def solve(
+        self, rhs: Array, guess: Array | None, totals: Array, tol: Tolerance, maxiter: int
+    ) -> tuple[BlockSolution, bool]:
+        """Solve S v = rhs from the best multiple of each column of ``guess``, if there is one.
+        Return the solution, and whether all columns converged as ``unfinished`` has it."""
+        columns, done = rhs.shape[1], True
+        limits = np.zeros((2, padded(columns)))
+        limits[0, :columns], limits[1, :columns] = totals, tol
+        solved = BlockSolution(np.empty(rhs.shape), np.empty(rhs.shape))
+        per_batch = max(_BATCH_NUMBERS // (self.size * LANES), _LEAST_BATCH)
+        before, most = self._state.sweeps, 0
+        for batch in chunks(-(-columns // LANES), per_batch):
+            spans = [slice(k * LANES, (k + 1) * LANES) for k in range(batch.start, batch.stop)]
+
+            def start(span: slice) -> _Panel:
+                return _Panel(
+                    self, rhs[:, span], guess if guess is None else guess[:, span], limits[:, span]
+                )
+
+            panels = self._each(start, spans)
+            most = max(most, self._iterate(panels, maxiter))
+            for panel, span in zip(panels, spans, strict=True):
+                width = min(span.stop, columns) - span.start
+                solved.solution[:, span] = panel.solution[:, :width]
+                solved.residual[:, span] = panel.residual[:, :width]
+                done &= panel.is_done
+        self._state.sweeps = before + most
+        return solved, done
+
+    def _each(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+        """Return the function's value for each item, on several threads if that pays."""
+        return list((ordered_map if self.size >= _THREADED_SIZE else map)(function, list(items)))
+
+    def _iterate(self, panels: list["_Panel"], maxiter: int) -> int:
+        """Improve the panels until all are done, and return how many sweeps that took."""
+        room = aligned_zeros(len(panels), self.size, LANES)
+        for sweeps in range(maxiter):
+            if not (panels := [panel for panel in panels if not panel.is_done]):
+                return sweeps
+            effects = room[: len(panels)]
+            self._each(lambda pair: pair[0].aim(pair[1]), zip(panels, effects, strict=True))
+            parts = zip(panels, effects, self.product.sweep(effects), strict=True)
+            self._each(lambda part: part[0].step(*part[1:]), parts)
+        return maxiter
+
+
+class _Panel:
+    """The state of eight columns during a solve. A round is ``aim``, a sweep, and ``step``.
+
+    The first direction is the guess, if there is one. ``limits`` holds the totals and tolerances.
     """
-    trades = []
-    for (inner, outer), parents in crossing.parents.items():
-        child, parent = layout.terms[inner], layout.terms[outer]
-        if child.has_intercept and parent.has_intercept:
-            lines = np.concatenate([parents, np.arange(parent.levels)])
-            columns = np.concatenate(
-                [
-                    np.arange(layout.block_size)[layout.spans[k - 1]][:: layout.terms[k].width]
-                    for k in (inner, outer)
-                ]
-            )
-            signs = np.repeat([-1.0, 1.0], [child.levels, parent.levels])
-            shape = parent.levels, layout.block_size
-            trades.append((inner, outer, sparse.csr_array((signs, (lines, columns)), shape)))
-    return trades
 
+    def __init__(
+        self, method: ConjugateGradients, rhs: Array, guess: Array | None, limits: Array
+    ) -> None:
+        self._method, self._limits, self._is_guessing = method, limits, guess is not None
+        vectors = aligned_zeros(5, len(rhs), LANES)
+        self._rhs, self.solution, self.residual, self._direction, self._work = vectors
+        self._rhs[:, : rhs.shape[1]] = self.residual[:, : rhs.shape[1]] = rhs
+        self._energy, self.is_done = np.zeros(LANES), False
+        if guess is None:
+            self._solve_coarse()
+        else:
+            self._direction[:, : rhs.shape[1]] = guess
 
-def preconditioner(
-    system: PenalizedSystem, trades: list[tuple[int, int, sparse.csr_array]]
-) -> Operator:
-    """Return a function that multiplies by an approximation to S^-1.
+    def _advance(self, lengths: Array) -> None:
+        """Move along the direction, whose product with S is in ``_work``, and set ``is_done``."""
+        sums, state = np.empty((2, LANES)), (self._rhs, self.solution, self.residual)
+        advance(lengths, self._direction, self._work, state, sums)
+        self.is_done = not unfinished(*sums, *self._limits).any()
 
-    That is the inverse of S's diagonal blocks, plus an exact solve along each of the
-    ``nested_trades``.
-    """
-    costs = [(root[:, 0] ** 2).sum() for root in system.inverse_roots]
-    stiffness = [
-        (np.diff(table.indptr) - 1) * costs[inner - 1] + costs[outer - 1]
-        for inner, outer, table in trades
-    ]
+    def _solve_coarse(self) -> None:
+        """Make the solution exact in the coarse space, and forget the last direction."""
+        coarse = self._method.coarse
+        amounts = coarse.directions.T @ self.residual
+        np.matmul(coarse.directions, amounts, out=self._direction)
+        np.matmul(coarse.products, amounts, out=self._work)
+        self._advance(np.ones(LANES))
+        self._energy = np.zeros(LANES)
 
-    def apply(residual: Array) -> Array:
-        out = system.by_term(system.diagonal_inverse, residual)
-        if trades:
-            scores = system.scores(residual)
-            moves = (
-                table.T @ (table @ scores / each[:, None])
-                for (*_, table), each in zip(trades, stiffness, strict=True)
-            )
-            out += system.whiten(sum(moves, np.zeros_like(scores)))
-        return out
+    def aim(self, effects: Array) -> None:
+        """Choose the next direction, and overwrite ``effects`` with what the sweep needs of it."""
+        method, coarse, direction = self._method, self._method.coarse, self._direction
+        if not self._is_guessing:
+            energy = method.to_basis.into(self._work, self.residual)
+            method.from_basis.into(direction, self._work, direction, ratio(energy, self._energy))
+            amounts, self._energy = coarse.couplings.T @ self._work, energy
+            for part in chunks(method.size, CACHED_NUMBERS // LANES):
+                direction[part] -= coarse.directions[part] @ amounts
+        method.product.spread(direction, effects)
 
-    return apply
-
-
-def conjugate_gradients(
-    multiply: Operator,
-    precondition: Operator,
-    rhs: Array,
-    start: BlockSolution,
-    totals: Array,
-    tol: Tolerance,
-    maxiter: int,
-) -> tuple[BlockSolution, bool]:
-    """Solve S v = rhs from ``start``, and return the solution and whether all columns converged.
-
-    ``start`` is updated in place, and is the solution returned. The columns share the sweeps, but
-    each takes its own steps. ``totals`` and ``tol`` are as in ``unfinished``.
-    """
-    solution, residual = start.solution, start.residual
-    direction, previous = np.zeros_like(rhs), np.zeros(rhs.shape[1])
-    for _ in range(maxiter):
-        active = unfinished(rhs, start, totals, tol)
-        if not active.any():
-            break
-        step = precondition(residual)
-        energy = dots(step, residual)
-        direction *= ratio(energy, previous)
-        direction += step
-        previous = energy * active
-        if (active.sum() + LANES - 1) // LANES == (len(active) + LANES - 1) // LANES:
-            product, previous = multiply(direction), energy
-        else:  # Finished columns fill a whole panel, which the sweep can leave out.
-            product = np.zeros_like(rhs)
-            product[:, active] = multiply(direction[:, active])
-        length = ratio(previous, dots(direction, product))
-        solution += length * direction
-        residual -= length * product
-    return start, not unfinished(rhs, start, totals, tol).any()
+    def step(self, effects: Array, swept: Array) -> None:
+        """Take the best step along the direction, given the result of its sweep."""
+        curvatures = self._method.product.collect(self._direction, effects, swept, self._work)
+        if not self._is_guessing:
+            self._advance(ratio(self._energy, curvatures))
+            return
+        self._advance(ratio(dots(self._direction, self._rhs), curvatures))
+        self._is_guessing = False
+        self._solve_coarse()

@@ -16,7 +16,7 @@ import numpy as np
 from crossmix.runtime.arrays import Array, pad_columns, positive_inverse
 from crossmix.shards import per_level
 from crossmix.shards.shard import Shard, from_panels
-from crossmix.solvers.backfit.conjugate import Operator, unfinished
+from crossmix.solvers.backfit.conjugate import Operator, dots, unfinished
 from crossmix.solvers.interface import BlockSolution, Tolerance
 from crossmix.solvers.system import PenalizedSystem, spread
 
@@ -117,6 +117,7 @@ def plain_iteration(
         solved = BlockSolution(
             solution[:, :columns] + extra @ amounts, residual - extra_product @ amounts
         )
-        if not unfinished(rhs, solved, totals, tol).any():
+        forms = dots(solved.solution, rhs + solved.residual)
+        if not unfinished(dots(solved.residual, solved.residual), forms, totals, tol).any():
             return solved, True
     return solved, False

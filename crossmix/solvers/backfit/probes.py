@@ -1,50 +1,115 @@
-"""Traces by random sign probes: z'Az estimates tr(A).
+"""Traces from one block of random sign probes, which serves all terms and all their columns.
 
-Each probe lies in one term, so that one term's noise never swamps another's small trace.
-A term with few levels is probed by the identity, which is exact.
+The traces need the diagonal blocks of S^-1 = T (I + E)^-1 T', with T = D + U the basis of
+``backfit.hierarchy`` and U = C D. Write
+
+    (I + E)^-1 = I - E + E (I + E)^-1 E.
+
+The first part is known, and E has no diagonal blocks, so these two are control variates and only
+what is left is sampled. With z a probe and x = (I + E)^-1 z, a level's block of S^-1 is that of
+
+    T T' + mean of [(D E z - 2 U z)(D E x)' - (U z)(U E x)'],
+
+made symmetric. Every sampled part shrinks in step with its term's variance, so one term's noise
+never swamps another's small trace. The coarse space's share of x is taken out, and added exactly.
+Where z is solved for it is weighted, and where it stands on the left it is weighted inversely: see
+``_importance``.
 
 The symbols S, L and N, and the lead and the block, are defined in ``solvers.system``.
 """
 
+from typing import Any
+
 import numpy as np
 
-from crossmix.design.rows import TermLayout
-from crossmix.runtime.arrays import Array, symmetric
+from crossmix.runtime.arrays import LANES, Array, chunks, padded, symmetric
 from crossmix.shards import per_level
 from crossmix.shards.shard import Shard, to_panels
-from crossmix.solvers.interface import Factorization, Traces
-from crossmix.solvers.system import retention
+from crossmix.solvers.backfit.conjugate import ConjugateGradients, dots
+from crossmix.solvers.backfit.hierarchy import HierarchicalBasis
+from crossmix.solvers.backfit.trees import Trees
+from crossmix.solvers.interface import SolverState, Traces
+from crossmix.solvers.system import PenalizedSystem, retention
 
-REPLICATES = 8  # The probes form this many independent sets, whose spread shows the traces' error.
-MAX_PROBES = 256  # A term with this many probes gets no more, which bounds the cost of its traces.
-# A term starts with about this many probes times levels. The relative error of its trace falls as
-# the square root of that product.
-_PROBED_LEVELS = 16_384
+MAX_PROBES = 256  # No more probes are added beyond this many, which bounds the cost of the traces.
+# A fit starts with about this many probes times effects, or with one panel if that is more.
+_PROBED_EFFECTS = 16_384
+_SPARE_PROBES = 1.3  # When probes are added, it is this many times as many as seem to be needed.
+_BATCH_NUMBERS = 4_000_000  # About the most numbers in the probes that are worked on together.
 
 
-def first_counts(layout: TermLayout, least: int | None = None) -> list[int]:
-    """Return the number of probes with which each block term starts.
+def first_count(size: int, least: int | None = None) -> int:
+    """Return the number of probes with which a block of this many effects starts.
 
-    That is at least ``least``, but at most the term's levels. As many probes as levels means that
-    the term is probed by the identity.
+    That is at least ``least``, but at most the size. Then the probes are the identity, and exact.
     """
-    wanted = [max(_PROBED_LEVELS // term.levels, least or 1) for term in layout.rest]
-    rounded = [-(-count // REPLICATES) * REPLICATES for count in wanted]
-    return [min(count, term.levels) for count, term in zip(rounded, layout.rest, strict=True)]
+    return min(padded(max(_PROBED_EFFECTS // max(size, 1), least or 1)), size)
 
 
 def _lead_products(shard: Shard, probes: Array, solutions: Array) -> Array:
-    """Return for each column the sum over the shard's levels of (U N z)(U N x)'.
+    """Return for each column the sum over the shard's levels of (R N z)(R N x)'.
 
-    U is the lead's ``retention``. z and x are the columns of ``probes`` and ``solutions``, which
-    are panels that have been multiplied by L.
+    R is the lead's ``retention``. z and x are the columns of ``probes`` and ``solutions``, which
+    are panels that have been multiplied by L. No solutions means that they equal the probes.
     """
     kept, products = retention(shard), []
     for panel in range(len(probes)):
-        first = per_level.times(kept, shard.unexplained(probes[panel : panel + 1]))
-        second = per_level.times(kept, shard.unexplained(solutions[panel : panel + 1]))
+        first = second = per_level.times(kept, shard.unexplained(probes[panel : panel + 1]))
+        if len(solutions):
+            second = per_level.times(kept, shard.unexplained(solutions[panel : panel + 1]))
         products.append(per_level.column_outer_sums(first, second))
     return np.concatenate(products)
+
+
+def _inherited_variances(system: PenalizedSystem, method: ConjugateGradients) -> list[Any]:
+    """Return for each block term the sum over its levels of the diagonal blocks of U U'."""
+    basis, found = method.basis, []
+    if basis.answers is None:
+        return [0.0] * len(system.roots)
+    inherited = basis.answers @ basis.scaling
+    for term, span in zip(system.layout.rest, system.layout.spans, strict=True):
+        lines = [inherited[span.start + a : span.stop : term.width] for a in range(term.width)]
+        found.append(
+            np.array([[first.multiply(other).sum() for first in lines] for other in lines])
+        )
+    return found
+
+
+def _importance(trees: Trees, basis: HierarchicalBasis) -> Array:
+    """Return the weight of each effect in the probes, as a column.
+
+    A unit of a leaf's variable is its own small error, whereas a unit of an ancestor's is about a
+    prior deviation of the whole family. Unweighted, the leaves' signs would drown the ancestors'.
+    """
+    weights = np.ones((trees.layout.block_size, 1))
+    for term, chain in trees.chains.items():
+        variances = np.einsum("iaa->ia", basis.inverses[chain[0] - 1])
+        weights[trees.layout.spans[term - 1]] = variances.mean() ** -0.5
+    return weights
+
+
+def _forms(
+    system: PenalizedSystem, method: ConjugateGradients, left: Any, right: Any
+) -> list[Array]:
+    """Return for each term, the lead first, what each column takes from its traces.
+
+    ``left`` holds T z, z and E z, and ``right`` holds T x and E x.
+    """
+    (moved, probes, coupled), (solutions, solved_coupled), basis = left, right, method.basis
+    first, second = basis.scaling @ coupled, basis.scaling @ solved_coupled
+    pairs = [(first, second)]
+    if basis.answers is not None:
+        inherited = moved - basis.scaling @ probes
+        first -= 2 * inherited
+        pairs.append((inherited, -(basis.answers @ second)))
+    panels = to_panels(system.push(moved))
+    others = to_panels(system.push(solutions)) if solutions is not moved else panels[:0]
+    found = [system.shards.sum(_lead_products, panels, others)[: moved.shape[1]]]
+    for k, inverse_root in enumerate(system.inverse_roots):
+        split = [[system.layout.split(side)[k] for side in pair] for pair in pairs]
+        own: Any = sum(per_level.column_outer_sums(*pair) for pair in split)
+        found.append(per_level.congruent(inverse_root.T, own))
+    return list(map(symmetric, found))
 
 
 class Probes:
@@ -53,74 +118,72 @@ class Probes:
     They are fixed by the seed and reused, so that the estimated gradient is smooth.
     """
 
-    def __init__(self, layout: TermLayout, seed: int, least: int | None) -> None:
-        self.layout, self.seed, self.counts = layout, seed, first_counts(layout, least)
-        self._block: Array | None = None
+    def __init__(self, size: int, seed: int, least: int | None) -> None:
+        self.size, self.seed, self.count = size, seed, first_count(size, least)
+        self._signs = np.empty((size, 0), np.int8)
 
-    def double(self) -> bool:
-        """Double the number of each term's probes where the limits allow, and say if any grew."""
-        before = self.counts
-        self.counts = [
-            min(count * 2 if count < MAX_PROBES else count, term.levels)
-            for count, term in zip(before, self.layout.rest, strict=True)
-        ]
-        self._block = None
-        return self.counts != before
+    def add(self, excess: float) -> bool:
+        """Add enough probes to divide the error by ``excess``, as far as the limits allow, and say
+        if any were added."""
+        before, wanted = self.count, int(min(_SPARE_PROBES * excess**2 * self.count, MAX_PROBES))
+        self.count = min(max(padded(wanted), before), self.size)
+        return self.count > before
 
-    def _columns(self) -> list[slice]:
-        """Return each term's columns in ``block``."""
-        sizes = [count * t.width for count, t in zip(self.counts, self.layout.rest, strict=True)]
-        return [
-            slice(stop - size, stop) for size, stop in zip(sizes, np.cumsum(sizes), strict=True)
-        ]
-
-    @property
-    def block(self) -> Array:
-        """All probes as a matrix, with a row for each effect in the block.
-
-        Each sign vector appears once for each of its term's columns.
-        """
-        if self._block is None:
-            columns = self._columns()
-            self._block = np.zeros((self.layout.block_size, columns[-1].stop if columns else 0))
-            for term, (span, own) in enumerate(zip(self.layout.spans, columns, strict=True)):
-                count, levels = self.counts[term], self.layout.rest[term].levels
-                random = np.random.default_rng([self.seed, term])
-                exact = count == levels
-                signs = (
-                    np.eye(levels) if exact else random.integers(2, size=(count, levels)).T * 2 - 1
-                )
-                self._block[span, own] = np.kron(signs, np.eye(self.layout.rest[term].width))
-        return self._block
-
-    def traces(self, factorization: Factorization, tol: float) -> Traces:
-        """Estimate the traces by solving for the probes, which changes the solver's state."""
-        system, probes = factorization.system, self.block
-        lead = np.tile(system.lead_trace, (REPLICATES, 1, 1))
-        if not system.size:
-            return Traces([lead])
-        solved = factorization.solve(probes, tol, "probes")
-        panels = to_panels(system.push(probes)), to_panels(system.push(solved.solution))
-        products = symmetric(system.shards.sum(_lead_products, *panels))
-        replicates = []
-        for term, (span, own) in enumerate(zip(self.layout.spans, self._columns(), strict=True)):
-            count, width = self.counts[term], self.layout.rest[term].width
-            shape = (-1, count, width)
-            z, x = probes[span, own].reshape(shape), solved.solution[:, own].reshape(shape)
-            forms = np.einsum("ima,imb->mab", z, z - x[span])
-            forms -= np.einsum("ima,imb->mab", x, solved.residual[:, own].reshape(shape))
-            forms = per_level.congruent(system.inverse_roots[term].T, symmetric(forms))
-            replicates.append(self._pool(forms, term))
-            lead -= self._pool(
-                products[own].reshape(count, width, *lead.shape[1:]).sum(axis=1), term
+    def _columns(self, part: slice) -> Array:
+        """Return some of the probes, with a row for each effect in the block."""
+        if self.count == self.size:
+            return np.eye(self.size, part.stop - part.start, -part.start)
+        if self._signs.shape[1] < self.count:
+            bits = np.random.default_rng(self.seed).integers(
+                2, size=(self.count, self.size), dtype=np.int8
             )
-        return Traces([lead, *replicates])
+            self._signs = np.ascontiguousarray(2 * bits.T - 1)
+        return self._signs[:, part].astype(float)
 
-    def _pool(self, forms: Array, term: int) -> Array:
-        """Turn the quadratic forms of a term's probes into ``REPLICATES`` estimates of a trace.
+    def _sample(
+        self, factorization: Any, part: slice, tol: float, state: SolverState
+    ) -> list[Array]:
+        """Return ``_forms`` for some of the probes. Their solve starts from the last one in
+        ``state``, and is kept there."""
+        method, probes = factorization.method, self._columns(part)
+        basis, coarse, purpose = method.basis, method.coarse, f"probes from {part.start}"
+        importance = _importance(factorization.solver.trees, basis)
+        left, probes = probes / importance, probes * importance
+        moved, rhs = basis.matrix @ left, basis.inverse.T @ probes
+        coupled = basis.matrix.T @ method.multiply(moved) - left
+        last = state.last_solves.get(purpose)
+        is_known = last is not None and last.shape == probes.shape
+        guess = basis.matrix @ (probes - last) if is_known else None
+        solved = factorization.solve_from(
+            guess, rhs, tol, dots(rhs, rhs) + 2 * dots(probes, probes)
+        )
+        change = probes - basis.inverse @ solved.solution - basis.matrix.T @ solved.residual
+        state.last_solves[purpose] = change.astype(np.float32)
+        amounts = coarse.directions.T @ rhs
+        right = solved.solution - coarse.directions @ amounts, change - coarse.couplings @ amounts
+        return _forms(factorization.system, method, (moved, left, coupled), right)
 
-        Random probes are averaged in sets. The identity's forms are summed, which is exact.
-        """
-        if self.counts[term] == self.layout.rest[term].levels:
-            return np.tile(forms.sum(axis=0), (REPLICATES, 1, 1))
-        return forms.reshape(-1, REPLICATES, *forms.shape[1:]).mean(axis=0)
+    def traces(self, factorization: Any, tol: float, state: SolverState) -> Traces:
+        """Estimate the traces by solving for the probes, which changes ``state``."""
+        system = factorization.system
+        if not system.size:
+            return Traces([system.lead_trace[None]])
+        method = factorization.method
+        basis, coarse = method.basis, method.coarse
+        known = [system.lead_trace]
+        parts = system.inverse_roots, basis.inverses, _inherited_variances(system, method)
+        for root, own, inherited in zip(*parts, strict=True):
+            known.append(root.T @ ((np.eye(len(root)) - own).sum(axis=0) - inherited) @ root)
+        sides = (
+            (coarse.directions, coarse.in_basis, coarse.couplings),
+            (coarse.directions, coarse.couplings),
+        )
+        exact = [each.sum(axis=0) for each in _forms(system, method, *sides)]
+        batches = chunks(self.count, padded(max(_BATCH_NUMBERS // self.size, LANES)))
+        sampled = zip(
+            *(self._sample(factorization, part, tol, state) for part in batches), strict=True
+        )
+        replicates = [np.concatenate(each) for each in sampled]
+        if self.count == self.size:
+            replicates = [each.sum(axis=0)[None] for each in replicates]
+        return Traces([a - b - c for a, b, c in zip(known, exact, replicates, strict=True)])

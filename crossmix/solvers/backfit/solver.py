@@ -7,8 +7,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral
 
-import numpy as np
-
 from crossmix.design.rows import TermLayout
 from crossmix.exceptions import NotAvailableError
 from crossmix.runtime.arrays import Array
@@ -17,10 +15,11 @@ from crossmix.shards import per_level
 from crossmix.shards.crossing import Crossing
 from crossmix.shards.shard import Shard
 from crossmix.solvers import posterior
-from crossmix.solvers.backfit import conjugate
+from crossmix.solvers.backfit.conjugate import ConjugateGradients, dots
 from crossmix.solvers.backfit.lanczos import estimate_logdet
 from crossmix.solvers.backfit.plain import UPDATES, plain_iteration
 from crossmix.solvers.backfit.probes import Probes
+from crossmix.solvers.backfit.trees import Trees
 from crossmix.solvers.interface import BlockSolution, SolverState, Tolerance, Traces
 from crossmix.solvers.system import PenalizedSystem
 
@@ -40,7 +39,7 @@ class Backfit:
     clubbing : bool
         The plain iteration that refits the coefficients together with each factor.
     probes : int, optional
-        The least number of random probes for a term's traces.
+        The least number of random probes for the traces.
     maxiter : int
         The most sweeps in one solve.
 
@@ -93,16 +92,16 @@ class BackfitSolver:
                 f"The centring {self.update} is for random intercepts. With slopes, use "
                 "Backfit(clubbing=True), or solver='backfit'."
             )
-        self.trades = conjugate.nested_trades(layout, crossing)
-        self.probes = Probes(layout, seed, settings.probes)
+        self.trees = Trees(layout, crossing)
+        self.probes = Probes(layout.block_size, seed, settings.probes)
         self.state = SolverState()
 
     def factorize(self, system: PenalizedSystem) -> "BackfitFactorization":
         self.state.stalled = False
         return BackfitFactorization(self, system)
 
-    def refine(self) -> bool:
-        return self.probes.double()
+    def refine(self, excess: float) -> bool:
+        return self.probes.add(excess)
 
 
 class BackfitFactorization:
@@ -118,33 +117,20 @@ class BackfitFactorization:
         self.solver, self.system = solver, system
 
     @cached_property
-    def _precondition(self) -> conjugate.Operator:
-        """The preconditioner for conjugate gradients, made on first use."""
-        return conjugate.preconditioner(self.system, self.solver.trades)
+    def method(self) -> ConjugateGradients:
+        """The hierarchical basis and the coarse space, which the probes need under any update."""
+        return ConjugateGradients(self.solver.trees, self.system, self.solver.state)
 
     def _multiply(self, block: Array) -> Array:
         """Return S block, and count the sweep in the solver's state."""
         self.solver.state.sweeps += 1
         return self.system.multiply(block)
 
-    def _start(self, rhs: Array, guess: Array | None) -> BlockSolution:
-        """Return the best multiple of each column of ``guess``, or zero if there is no such guess.
-
-        Using a guess costs one sweep, which is counted in the solver's state.
-        """
-        if guess is None or guess.shape != rhs.shape:
-            return BlockSolution(np.zeros_like(rhs), rhs.copy())
-        product = self._multiply(guess)
-        length = conjugate.ratio(conjugate.dots(guess, rhs), conjugate.dots(guess, product))
-        return BlockSolution(guess * length, rhs - product * length)
-
-    def solve(
-        self, rhs: Array, tol: Tolerance, purpose: str, totals: Array | None = None
+    def solve_from(
+        self, guess: Array | None, rhs: Array, tol: Tolerance, totals: Array
     ) -> BlockSolution:
+        """Solve as ``solve`` does. Conjugate gradients start from ``guess``, if there is one."""
         solver = self.solver
-        if not rhs.size:
-            return BlockSolution(rhs, rhs)
-        totals = conjugate.dots(rhs, rhs) if totals is None else totals
         if solver.update:
             solved, done = plain_iteration(
                 system=self.system,
@@ -156,26 +142,29 @@ class BackfitFactorization:
                 maxiter=solver.maxiter,
             )
         else:
-            start = self._start(rhs, solver.state.last_solves.get(purpose))
-            solved, done = conjugate.conjugate_gradients(
-                multiply=self._multiply,
-                precondition=self._precondition,
-                rhs=rhs,
-                start=start,
-                totals=totals,
-                tol=tol,
-                maxiter=solver.maxiter,
-            )
-            if purpose:
-                solver.state.last_solves[purpose] = solved.solution
+            solved, done = self.method.solve(rhs, guess, totals, tol, solver.maxiter)
         solver.state.stalled |= not done
+        return solved
+
+    def solve(
+        self, rhs: Array, tol: Tolerance, purpose: str, totals: Array | None = None
+    ) -> BlockSolution:
+        if not rhs.size:
+            return BlockSolution(rhs, rhs)
+        # Effects change less from one system to the next than v does.
+        system, memory = self.system, self.solver.state.last_solves
+        last = memory.pop(purpose, None)
+        guess = system.whiten(last) if last is not None and last.shape == rhs.shape else None
+        solved = self.solve_from(guess, rhs, tol, dots(rhs, rhs) if totals is None else totals)
+        if purpose:
+            memory[purpose] = system.push(solved.solution)
         return solved
 
     def polish(self, solved: BlockSolution) -> Array:
         return solved.solution + self.system.by_term(self.system.diagonal_inverse, solved.residual)
 
     def traces(self, tol: float) -> Traces:
-        return self.solver.probes.traces(self, tol)
+        return self.solver.probes.traces(self, tol, self.solver.state)
 
     def unsampled_traces(self) -> Traces:
         system = self.system

@@ -156,7 +156,7 @@ class DirectSolver:
     def factorize(self, system: PenalizedSystem) -> "DirectFactorization":
         return DirectFactorization(self, system)
 
-    def refine(self) -> bool:
+    def refine(self, excess: float) -> bool:
         return False
 
 

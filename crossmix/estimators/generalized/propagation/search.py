@@ -21,7 +21,7 @@ from crossmix.estimators.generalized.propagation.evidence import (
 from crossmix.estimators.generalized.runaway import runaway
 from crossmix.estimators.generalized.start import STEPS_WHEN_SEPARATED
 from crossmix.estimators.variances.boundary import constrained_step
-from crossmix.estimators.variances.newton import PROMISED_NOISE, out_of_steps, probe_noise
+from crossmix.estimators.variances.newton import out_of_steps, refine_if_noisy
 from crossmix.runtime.arrays import TINY, Array, positive_inverse
 from crossmix.runtime.progress import announce
 
@@ -127,9 +127,8 @@ class _Search:
     def add_probes(self) -> bool:
         """Refine the solver and renew ``point`` if the gradient is too noisy. Say whether
         it was."""
-        point, solver = self.point, self.evidence.job.solver
-        is_noisy = probe_noise(point.gradients, point.information) > PROMISED_NOISE
-        if not (is_noisy and solver.refine()):
+        point = self.point
+        if not refine_if_noisy(self.evidence.job, point.gradients, point.information):
             return False
         self.point = self.evidence.with_new_probes(point)
         return True
