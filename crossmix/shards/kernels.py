@@ -7,8 +7,9 @@ Z_B are their model matrices, W holds the weights, and M is the lead's shrinkage
 begins, and a ``tile`` is scratch space that is overwritten.
 
 An empty array stands for ones among the inputs, and for "not wanted" among the outputs.
-``lead_columns`` gives only its length, and ``slots`` lists the slots to read. As tuples they fix
-the loops' lengths at compile time, and as arrays they share one compiled version.
+``slots`` lists the slots to read, and may end in negative numbers that are skipped. The length of
+``lead_columns`` is at least the lead's width. As tuples, these two let the compiler unroll the
+loops over them, which makes a sweep twice as fast. As arrays they suit any model.
 """
 
 from typing import Any
@@ -20,7 +21,7 @@ from crossmix.runtime.jit import inlined, kernel, u
 from crossmix.runtime.vectors import load, or_one, plus_times, prefetch, store, zeros
 
 _AHEAD = 16  # How many rows ahead a sweep asks for the block's cache lines, to hide the wait.
-_CACHED_LINES = 4096  # A block of up to this many lines stays in the cache without that.
+_CACHED_LINES = 32_768  # A block of up to this many lines stays in a cache without that.
 # Turns a test into 0 or 1 by a lookup. The compiler would make a choice into a branch.
 _SAME = np.array([0.0, 1.0])
 
@@ -36,10 +37,23 @@ def _gather(block: Array, index: Array, value: Array, row: int, slots: Any) -> A
     """Return one row of Z_B times ``block``, which has eight columns."""
     total = zeros()
     for number in range(len(slots)):
-        slot = slots[u(number)]
-        part = load(block, index[u(row), u(slot)] * LANES)
-        total = plus_times(total, or_one(value, row * index.shape[1] + slot), part)
+        slot = slots[number]
+        if slot >= 0:
+            part = load(block, index[u(row), u(slot)] * LANES)
+            total = plus_times(total, or_one(value, row * index.shape[1] + slot), part)
     return total
+
+
+@inlined
+def _scatter(
+    out: Array, index: Array, value: Array, row: int, slots: Any, by: float, fit: Any
+) -> None:
+    """Add ``by * fit``, times one row of Z_B', to ``out``, which has eight columns."""
+    for number in range(len(slots)):
+        slot = slots[number]
+        if slot >= 0:
+            multiplier = by * or_one(value, row * index.shape[1] + slot)
+            _add(out, index[u(row), u(slot)] * LANES, multiplier, fit)
 
 
 @inlined
@@ -51,7 +65,8 @@ def _fetch_ahead(block: Array, index: Array, row: int, slots: Any) -> None:
     if len(block) > _CACHED_LINES:
         later = min(row + _AHEAD, len(index) - 1)
         for number in range(len(slots)):
-            prefetch(block, index[u(later), u(slots[u(number)])] * LANES)
+            if slots[number] >= 0:
+                prefetch(block, index[u(later), u(slots[number])] * LANES)
 
 
 @kernel
@@ -82,7 +97,8 @@ def sweep(
     Levels go a tile at a time, and the loops run straight over a tile's rows: a loop over the
     few rows of one level would end in a mispredicted branch.
     """
-    width, size = len(lead_columns), len(tile) // (2 * len(lead_columns))
+    width = 1 if len(lead_columns) == 1 else shrinkage.shape[1]
+    size = len(tile) // (2 * width)
     for low in range(0, len(starts) - 1, size):
         high = min(low + size, len(starts) - 1)
         first, last = starts[u(low)], starts[u(high)]
@@ -104,9 +120,10 @@ def sweep(
             for row in range(first, last):
                 _fetch_ahead(block, index, row, slots)
                 part, cell = _gather(block, index, value, row, slots), (lead[u(row)] - base) * width
-                for a in range(width):
-                    multiplier = or_one(weights, row) * or_one(lead_value, row * width + a)
-                    _add(tile, (cell + a) * LANES, multiplier, part)
+                for a in range(len(lead_columns)):
+                    if a < width:
+                        multiplier = or_one(weights, row) * or_one(lead_value, row * width + a)
+                        _add(tile, (cell + a) * LANES, multiplier, part)
         for cell in range((high - low) * width):
             line = low * width + cell
             total = load(sums, line * sums.shape[2] + lane) if len(sums) else zeros()
@@ -126,13 +143,42 @@ def sweep(
         for row in range(first, last):
             _fetch_ahead(out, index, row, slots)
             fit = _gather(block, index, value, row, slots) if with_own else zeros()
-            for a in range(width):
-                effect = load(tile, ((size + lead[u(row)] - base) * width + a) * LANES)
-                fit = plus_times(fit, or_one(lead_value, row * width + a), effect)
-            for number in range(len(slots)):
-                slot = slots[u(number)]
-                multiplier = or_one(weights, row) * or_one(value, row * index.shape[1] + slot)
-                _add(out, index[u(row), u(slot)] * LANES, multiplier, fit)
+            for a in range(len(lead_columns)):
+                if a < width:
+                    effect = load(tile, ((size + lead[u(row)] - base) * width + a) * LANES)
+                    fit = plus_times(fit, or_one(lead_value, row * width + a), effect)
+            _scatter(out, index, value, row, slots, or_one(weights, row), fit)
+
+
+@kernel
+def sweep_pair(
+    slot: int,
+    starts: Array,
+    index: Array,
+    weights: Array,
+    shrinkage: Array,
+    sums: Array,
+    lane: int,
+    block: Array,
+    left: Array,
+    out: Array,
+) -> None:
+    """Do as ``sweep`` without ``with_own``, where the lead and the block's one slot are intercepts.
+
+    With so little to do for each row, and several rows to a level, going level by level is faster.
+    """
+    for level in range(len(starts) - 1):
+        first, last = u(starts[u(level)]), u(starts[u(level + 1)])
+        total = load(sums, level * sums.shape[2] + lane) if len(sums) else zeros()
+        for row in range(first, last if len(block) else first):
+            total = plus_times(
+                total, -or_one(weights, row), load(block, index[row, u(slot)] * LANES)
+            )
+        if len(left):
+            store(left, level * left.shape[2] + lane, total)
+        total = plus_times(zeros(), shrinkage[u(level), 0, 0], total)
+        for row in range(first, last if len(out) else first):
+            _add(out, index[row, u(slot)] * LANES, or_one(weights, row), total)
 
 
 @inlined
@@ -265,16 +311,18 @@ def level_information(
     level's part of N', and must be zero on entry. The others get a row's M a, for its columns a of
     the lead, and what the lead leaves of its entry in each slot.
     """
-    (cells, shrunk, left), width, count = scratch, len(lead_columns), index.shape[1]
+    (cells, shrunk, left), count = scratch, index.shape[1]
+    width = 1 if len(lead_columns) == 1 else shrinkage.shape[1]
     for level in range(len(starts) - 1):
         first, last = starts[u(level)], starts[u(level + 1)]
         for row in range(first, last):
             for number in range(len(slots)):
-                slot = slots[u(number)]
-                line = u(index[u(row), u(slot)])
-                multiplier = or_one(weights, row) * or_one(value, row * count + slot)
-                for a in range(width):
-                    cells[line, u(a)] += multiplier * or_one(lead_value, row * width + a)
+                slot = slots[number]
+                if slot >= 0:
+                    line = u(index[u(row), u(slot)])
+                    multiplier = or_one(weights, row) * or_one(value, row * count + slot)
+                    for a in range(width):
+                        cells[line, u(a)] += multiplier * or_one(lead_value, row * width + a)
         for row in range(first, last):
             for a in range(width):
                 total = 0.0
@@ -282,24 +330,26 @@ def level_information(
                     total += shrinkage[u(level), u(a), u(b)] * or_one(lead_value, row * width + b)
                 shrunk[u(a)] = total
             for number in range(len(slots)):
-                slot = slots[u(number)]
-                line, total = u(index[u(row), u(slot)]), or_one(value, row * count + slot)
-                for a in range(width):
-                    total -= cells[line, u(a)] * shrunk[u(a)]
-                if value is None:  # Each term has one column, so its slot is all there is.
-                    out[line, 0] += or_one(weights, row) * total
-                else:
-                    left[u(slot)] = or_one(weights, row) * total
+                slot = slots[number]
+                if slot >= 0:
+                    line, total = u(index[u(row), u(slot)]), or_one(value, row * count + slot)
+                    for a in range(width):
+                        total -= cells[line, u(a)] * shrunk[u(a)]
+                    if value is None:  # Each term has one column, so its slot is all there is.
+                        out[line, 0] += or_one(weights, row) * total
+                    else:
+                        left[u(slot)] = or_one(weights, row) * total
             for number in range(0 if value is None else len(slots)):
-                slot = slots[u(number)]
-                line, start = u(index[u(row), u(slot)]), own[u(slot), 0]
-                multiplier = or_one(value, row * count + slot)
-                for other in range(start, own[u(slot), 1]):
-                    out[line, u(other - start)] += multiplier * left[u(other)]
+                slot = slots[number]
+                if slot >= 0:
+                    line, start = u(index[u(row), u(slot)]), own[u(slot), 0]
+                    multiplier = or_one(value, row * count + slot)
+                    for other in range(start, own[u(slot), 1]):
+                        out[line, u(other - start)] += multiplier * left[u(other)]
         for row in range(first, last):
             for number in range(len(slots)):
-                for a in range(width):
-                    cells[u(index[u(row), u(slots[u(number)])]), u(a)] = 0.0
+                for a in range(width if slots[number] >= 0 else 0):
+                    cells[u(index[u(row), u(slots[number])]), u(a)] = 0.0
 
 
 @kernel

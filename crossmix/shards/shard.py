@@ -16,10 +16,12 @@ from crossmix.design.rows import Rows, TermLayout
 from crossmix.runtime.arrays import LANES, Array, aligned_zeros
 from crossmix.shards import kernels
 
-# From this many rows, a model of random intercepts gets kernels of its own. Each costs a second to
-# compile, once.
+# From this many rows, a shard gets kernels with unrolled loops. Each takes a second to compile.
 _WORTH_SPECIALISING = 10_000
+# The most columns that those take, of the lead and of the block.
+_UNROLLED_WIDTH, _UNROLLED_SLOTS = 3, 4
 _TILE_LEVELS = 64  # The levels that a sweep handles at once, which bounds its scratch space.
+_ROWS_FOR_PAIRS = 3  # From this many rows a level, ``kernels.sweep_pair`` is the faster.
 _NO_BLOCKS = np.empty((0, 0, 0))  # Tells a kernel that an input is absent, or an output unwanted.
 
 
@@ -84,16 +86,19 @@ class Shard:
     def _kernel_arguments(self, slots: Array | None = None) -> tuple[Any, ...]:
         """Return the first nine arguments of ``kernels.sweep`` and ``kernels.level_information``.
 
-        Their types choose among three compiled versions: for intercepts with one slot, for
-        intercepts with several, and for every other model. None stands for all slots.
+        Their types choose among five compiled versions. Four are for a few columns, with or without
+        slopes in the lead and in the block, and one is for any model. None stands for all slots.
         """
         rows = self.rows
         used: Any = np.arange(rows.index.shape[1]) if slots is None else slots
         columns: Any = np.empty(self.width)
-        lead_value, value = rows.lead_value, rows.value
-        if len(rows) >= _WORTH_SPECIALISING and not len(lead_value) and not len(value):
-            columns, lead_value, value = (0,), None, None  # type: ignore[assignment]
-            used = (int(used[0]),) if len(used) == 1 else used
+        lead_value: Any = rows.lead_value
+        value: Any = rows.value
+        is_few = self.width <= _UNROLLED_WIDTH and len(used) <= _UNROLLED_SLOTS
+        if len(rows) >= _WORTH_SPECIALISING and is_few:
+            columns = (0,) * (_UNROLLED_WIDTH if len(lead_value) else 1)
+            lead_value, value = (each if len(each) else None for each in (lead_value, value))
+            used = (*used.tolist(), *[-1] * (_UNROLLED_SLOTS - len(used)))
         sparse_rows = lead_value, rows.index, value, self.weights
         return columns, used, self.starts, rows.lead, *sparse_rows, self.shrinkage
 
@@ -140,9 +145,16 @@ class Shard:
         slots: Array | None = None,
     ) -> None:
         """Run ``kernels.sweep`` on each panel, which overwrites ``left`` and adds to ``out``."""
-        arguments = *self._kernel_arguments(slots), sums
+        rows, arguments = self.rows, (*self._kernel_arguments(slots), sums)
+        used = range(rows.index.shape[1]) if slots is None else slots
+        is_pair = len(used) == 1 and not (with_own or len(rows.lead_value) or len(rows.value))
+        if is_pair and len(rows) >= _ROWS_FOR_PAIRS * self.levels:
+            arguments = int(used[0]), self.starts, rows.index, self.weights, self.shrinkage, sums
+            for panel in range(len(panels)):
+                kernels.sweep_pair(*arguments, panel * LANES, panels[panel], left, out[panel])
+            return
         tile = aligned_zeros(2 * self.width * _TILE_LEVELS, LANES)
-        for panel in range(len(panels) if self.rows.index.shape[1] else 0):
+        for panel in range(len(panels) if len(used) else 0):
             kernels.sweep(
                 *arguments, panel * LANES, panels[panel], with_own, tile, left, out[panel]
             )

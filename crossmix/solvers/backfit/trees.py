@@ -52,7 +52,8 @@ class Trees:
         self.chains: dict[int, list[int]] = {}
         for outer, inner in sorted(child.items()):
             self.chains[outer] = [*self.chains.get(inner, [inner]), outer]
-        self.read_terms, pieces = [], []
+        self.read_terms: list[int] = []
+        pieces = []
         for k in range(1, len(terms)):
             hosts = [
                 j for j in self.read_terms if (j, k) in self.parents and terms[j].has_intercept
