@@ -218,6 +218,11 @@ class Coding:
         """The number of raw columns, including those of the constant and the response."""
         return max(FIRST_DENSE, *(span.stop for span in self._slots.values()))
 
+    @property
+    def dense_width(self) -> int:
+        """The number of raw columns that belong to no factor, as ``raw_width`` counts them."""
+        return FIRST_DENSE + sum(bool(numbers) and not factors for numbers, factors in self._slots)
+
     def matrix(self, with_centres: bool = True) -> Array:
         """Return the (raw columns, model columns) matrix that takes raw rows to the model matrix.
         Without centres, it gives the model matrix of the centred numbers."""

@@ -33,10 +33,15 @@ class RawRows:
     def __getitem__(self, rows: slice) -> "RawRows":
         return RawRows(self.dense[:, rows], self.index[rows], self.value[rows])
 
-    def __matmul__(self, coefficients: Array) -> Array:
-        """Return the product with a vector or a matrix that has one row for each raw column."""
+    def dense_product(self, coefficients: Array) -> Array:
+        """Return the part of ``self @ coefficients`` that the constant and dense columns give."""
         out = np.dot(self.dense.T, coefficients[FIRST_DENSE : FIRST_DENSE + len(self.dense)])
         out += coefficients[CONSTANT]
+        return out
+
+    def __matmul__(self, coefficients: Array) -> Array:
+        """Return the product with a vector or a matrix that has one row for each raw column."""
+        out = self.dense_product(coefficients)
         for slot in range(self.index.shape[1]):
             part = coefficients.take(self.index[:, slot], axis=0)
             out += (part.T * self.value[:, slot]).T if len(self.value) else part

@@ -13,6 +13,7 @@ from crossmix.exceptions import DataError
 from crossmix.runtime.arrays import Array, padded
 from crossmix.runtime.caching import cached_property
 from crossmix.runtime.memory import require_memory
+from crossmix.shards import lead_sums
 from crossmix.shards.crossing import find_crossing
 from crossmix.shards.executor import LocalShards, Shards
 from crossmix.shards.shard import Shard
@@ -53,9 +54,10 @@ class EstimationSample:
 
     def __init__(self, shards: Shards, layout: TermLayout, coding: Coding) -> None:
         self.shards, self.layout = shards, layout
-        lead = layout.lead.levels * layout.lead.width * isinstance(shards, LocalShards)
+        effects = layout.lead.levels * layout.lead.width * isinstance(shards, LocalShards)
+        lead = lead_sums.stored_numbers(effects, layout.raw_width, coding.dense_width, layout.nobs)
         require_memory(
-            8.0 * padded(len(coding.names) + 1) * (lead + _BLOCK_COPIES * layout.block_size),
+            8.0 * (lead + padded(layout.raw_width) * _BLOCK_COPIES * layout.block_size),
             f"The sums of {len(coding.names):,} fixed columns for every level",
             "Make a factor with many levels a random term, as in (1|factor).",
         )

@@ -7,11 +7,10 @@ from scipy import special
 
 from crossmix.families.counts import MixedCounts, check_counts
 from crossmix.families.family import GeneralizedFamily
-from crossmix.families.numerics import SAFE_EXPONENT, safe_exp
-from crossmix.families.smoothing import NO_PARAMETERS, smoothed_on_grid
+from crossmix.families.numerics import safe_exp
+from crossmix.families.poisson_series import counts_on_grid
+from crossmix.families.smoothing import NO_PARAMETERS
 from crossmix.runtime.arrays import Array
-from crossmix.runtime.jit import inlined, kernel
-from crossmix.runtime.vector_arithmetic import exp, minimum
 
 
 class Poisson(GeneralizedFamily):
@@ -80,19 +79,4 @@ class Poisson(GeneralizedFamily):
         return float(np.log1p(scale / mean_part))
 
     def on_grid(self, span: Any, rows: Any, grid: Any, accuracy: Any, out: Any) -> None:
-        _poisson_on_grid(NO_PARAMETERS, span, rows, grid, accuracy, out)
-
-
-@inlined
-def _poisson_density(y: float, eta: Any, parameters: Array) -> Any:
-    """Return the Poisson log density, slope and minus its second derivative, at eight etas."""
-    mean = exp(minimum(eta, SAFE_EXPONENT))
-    return y * eta - mean, y - mean, mean
-
-
-@kernel
-def _poisson_on_grid(
-    parameters: Array, span: Any, rows: Any, grid: Any, accuracy: Any, out: Any
-) -> None:
-    """Run ``smoothed_on_grid`` for the Poisson family, which writes to ``out``."""
-    smoothed_on_grid(_poisson_density, parameters, False, span, rows, grid, accuracy, out)
+        counts_on_grid(NO_PARAMETERS, span, rows, grid, accuracy, out)

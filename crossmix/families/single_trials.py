@@ -18,6 +18,44 @@ from crossmix.runtime.vectors import load, store, zeros
 # which bounds the exponents.
 _FARTHEST_NODE = 7
 
+# The series in ``_narrowly_smoothed`` is as accurate as the rule with three nodes, which has this
+# number, for variances up to this share of that rule's limit.
+_THREE_NODES, _SERIES_SHARE = 2, 0.7
+
+
+@inlined
+def _narrowly_smoothed(odds: Any, variance: float) -> Any:
+    """Return Z, its relative slope Z'/Z, and Z''/Z, from the series Z = p + v p''/2 + v^2 p''''/8.
+
+    p is the outcome's chance, v the variance of e, and ``odds`` are those against the outcome. Each
+    derivative of p is p times a polynomial in q = 1 - p.
+    """
+    chance, first, second = 1 / (1 + odds), variance / 2, variance * variance / 8
+    q = odds * chance
+    spread, tilt = q * chance, q - chance
+    third, fourth = 1 - 6 * spread, 1 - 12 * spread
+    fifth, sixth = 1 + spread * (120 * spread - 30), 1 + spread * (360 * spread - 60)
+    mass = 1 + q * tilt * (first + second * fourth)
+    inverse = q / mass
+    slope = inverse * (1 + first * third + second * fifth)
+    return chance * mass, slope, inverse * tilt * (1 + first * fourth + second * sixth)
+
+
+@inlined
+def _by_rule(odds: Any, multipliers: Any, weights: Any, first: int, size: int) -> Any:
+    """Return what ``_narrowly_smoothed`` does, by the quadrature rule whose ``size`` weights start
+    at ``first``. At its nodes the odds have these ``multipliers``."""
+    mass = rising = bending = zeros()
+    for k in range(size):
+        at_node = odds * multipliers[u(k)]
+        chance = 1 / (1 + at_node)
+        share = weights[u(first + k)] * chance
+        slope = share * (at_node * chance)
+        mass, rising, bending = mass + share, rising + slope, bending + slope * chance
+    inverse = 1 / mass
+    # The logistic p has p' = p (1 - p) and p'' = p' (1 - 2 p).
+    return mass, rising * inverse, (rising - 2 * bending) * inverse
+
 
 @inlined
 def _take_logs(products: Any, logs: Any, first: int, count: int) -> None:
@@ -43,6 +81,7 @@ def single_trials_on_grid(span: Any, rows: Any, grid: Any, accuracy: Any, out: A
     limits, rule_starts, nodes, weights = accuracy[1]
     multipliers, products = scratch[:MOST_RULE_NODES], scratch[MOST_RULE_NODES:]
     first_log = at = 0
+    last_step, up, down = 0.0, 1.0, 1.0
     for level in levels:
         along, across, room = grid[2][level, 0], grid[2][level, 1], 2 * SAFE_EXPONENT
         for node in range(0, along * across, LANES):
@@ -67,32 +106,31 @@ def single_trials_on_grid(span: Any, rows: Any, grid: Any, accuracy: Any, out: A
                 _take_logs(products, logs, first_log, along * across)
                 room = 2 * SAFE_EXPONENT
             room -= reach
-            while variance > limits[u(rule)]:
-                rule += 1
-            first, size = rule_starts[u(rule)], rule_starts[u(rule + 1)] - rule_starts[u(rule)]
-            for k in range(0, size, LANES):
-                store(multipliers, k, exp(-spread * load(nodes, first + k)))
+            is_narrow, first, size = variance <= _SERIES_SHARE * limits[_THREE_NODES], 0, 0
+            if not is_narrow:
+                while variance > limits[u(rule)]:
+                    rule += 1
+                first, size = rule_starts[u(rule)], rule_starts[u(rule + 1)] - rule_starts[u(rule)]
+                for k in range(0, size, LANES):
+                    store(multipliers, k, exp(-spread * load(nodes, first + k)))
+            if step != last_step:  # The odds are multiplied by these from one vector to the next.
+                last_step, up = step, math.exp(LANES * step)
+                down = 1 / up
+            growth = down * y[u(row)] + up * (1 - y[u(row)])
             for line in range(across):
-                for node in range(0, along, LANES):
-                    against = exp(-sign * (start + line * rise + (lane_numbers() + node) * step))
-                    mass = rising = bending = zeros()
-                    for k in range(size):
-                        odds = against * multipliers[u(k)]
-                        chance = 1 / (1 + odds)
-                        share = weights[u(first + k)] * chance
-                        slope = share * (odds * chance)
-                        mass, rising, bending = (
-                            mass + share,
-                            rising + slope,
-                            bending + slope * chance,
-                        )
-                    inverse, place = 1 / mass, line * along + node
-                    slope = rising * inverse
-                    # The logistic p has p' = p (1 - p) and p'' = p' (1 - 2 p).
-                    store(curvatures, at, slope * (slope - 1) + 2 * bending * inverse)
+                odds, place = (
+                    exp(-sign * (start + line * rise + lane_numbers() * step)),
+                    line * along,
+                )
+                while place < (line + 1) * along:
+                    if is_narrow:
+                        mass, slope, bend = _narrowly_smoothed(odds, variance)
+                    else:
+                        mass, slope, bend = _by_rule(odds, multipliers, weights, first, size)
+                    store(curvatures, at, slope * slope - bend)
                     store(slopes, at, sign * slope)
                     store(products, place, load(products, place) * mass)
-                    at += LANES
+                    odds, place, at = odds * growth, place + LANES, at + LANES
         _take_logs(products, logs, first_log, along * across)
         first_log += along * across
     return True

@@ -80,7 +80,7 @@ def _mode(density: Any, parameters: Any, y: float, prior: float, x: Any, varianc
 
 
 @template
-def _smoothed(
+def smoothed(
     density: Any, parameters: Any, y: float, prior: float, x: Any, variance: float, accuracy: Any
 ) -> Any:
     """Return log Z, its slope and its curvature, at eight values of x.
@@ -173,7 +173,7 @@ def smoothed_on_grid(
                         value, slope = prior * value, prior * flattening * slope
                         curvature *= prior * flattening * flattening
                     else:
-                        value, slope, curvature = _smoothed(
+                        value, slope, curvature = smoothed(
                             density, parameters, response, prior, x, variance, accuracy
                         )
                     place = first_log + line * along + node

@@ -197,8 +197,7 @@ def _mixed_scores(
     the scale. V^-1 X is W times what the effects leave of X. ``block`` holds the block's effects
     for each column of X, and ``covariance`` is the lead's.
     """
-    rows, p = shard.rows, columns.shape[1]
-    scores = lead_scores(shard, to_panels(block), np.eye(p + 1, p))
+    rows, scores = shard.rows, lead_scores(shard, to_panels(block), columns)
     lead = per_level.each_times(covariance, scores)
     if len(shard.excess):
         lead += per_level.times(shard.excess, scores)

@@ -80,7 +80,9 @@ def find_loadings(
     shared = np.sqrt(scale) * shared_directions(solution.factorization)
     block = system.push(np.hstack([solution.smoothed @ combination, shared]))
     keep = layout.lead.levels * layout.lead.width * p <= _LEAD_NUMBERS
-    lead, change = system.shards.sum(_lead, block, combination, system.covariances[0], keep)
+    lead, change = system.shards.sum(
+        _lead, block, system.problem.basis @ combination, system.covariances[0], keep
+    )
     terms = [np.concatenate(lead), *layout.split(block)]
     remainders = [levels[0] + np.concatenate(change)]
     remainders += [

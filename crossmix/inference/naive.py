@@ -16,7 +16,7 @@ from crossmix.estimators.moments.estimator import least_squares
 from crossmix.estimators.sample import EstimationSample
 from crossmix.families.family import Family, GeneralizedFamily
 from crossmix.runtime.arrays import Array
-from crossmix.shards import per_level
+from crossmix.shards import lead_sums, per_level
 from crossmix.shards.shard import Shard
 from crossmix.shards.sums import LeastSquaresProblem, raw_gram
 
@@ -41,16 +41,20 @@ def _through(sums: Array, covariance: Array) -> Array:
     return per_level.flat(sums).T @ per_level.flat(per_level.each_times(covariance, sums))
 
 
-def _lead_through(shard: Shard, covariance: Array, p: int) -> Array:
-    """Return ``_through`` for a shard's levels of the lead."""
-    return _through(shard.lead_sums[:, :, :p], covariance)
+def _lead_through(shard: Shard, covariance: Array, raw_width: int) -> Array:
+    """Return ``_through`` for a shard's levels of the lead, and the raw columns."""
+    return lead_sums.weighted_gram(shard, np.tile(covariance, (shard.levels, 1, 1)), raw_width)
 
 
 def _shared_variance(problem: LeastSquaresProblem, covariances: list[Array]) -> Array:
     """Return the part of M that the random effects cause: the sum of (Z'WX)' G (Z'WX)
     over terms."""
     parts = map(_through, problem.layout.split(problem.block_sums[:, :-1]), covariances[1:])
-    return sum(parts, problem.shards.sum(_lead_through, covariances[0], problem.p))
+    lead, basis = (
+        problem.shards.sum(_lead_through, covariances[0], len(problem.basis)),
+        problem.basis,
+    )
+    return sum(parts, basis[:, :-1].T @ lead @ basis[:, :-1])
 
 
 def true_covariance(

@@ -17,6 +17,7 @@ from crossmix.estimators.variances.redundancy import redundant_directions
 from crossmix.exceptions import DataError
 from crossmix.families.family import Family
 from crossmix.runtime.arrays import TINY, TINY_ROOT, Array
+from crossmix.shards import lead_sums
 from crossmix.shards.shard import Shard
 
 # The two causes that a warning may suggest.
@@ -160,8 +161,8 @@ def _unspanned(sums: Array, grams: Array) -> Array:
     return ((sizes > 0) - explained).sum(axis=0)
 
 
-def _lead_unspanned(shard: Shard, p: int) -> Array:
-    return _unspanned(shard.lead_sums[:, :, :p], shard.lead_gram)
+def _lead_unspanned(shard: Shard, columns: Array) -> Array:
+    return _unspanned(lead_sums.times(shard, columns), shard.lead_gram)
 
 
 def _unspanned_levels(sample: EstimationSample, term: int) -> Array:
@@ -169,6 +170,6 @@ def _unspanned_levels(sample: EstimationSample, term: int) -> Array:
     that lies outside the span of X."""
     problem = sample.linear
     if term == 0:
-        return problem.shards.sum(_lead_unspanned, sample.p)
+        return problem.shards.sum(_lead_unspanned, sample.basis.columns)
     sums = sample.layout.split(problem.block_sums[:, :-1])
     return _unspanned(sums[term - 1], problem.block_grams[term - 1])

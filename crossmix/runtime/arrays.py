@@ -62,6 +62,12 @@ def matrix_root(covariance: Array, floor: float = 0.0) -> Array:
     return vectors * signs * np.sqrt(np.maximum(values, floor))
 
 
+def triangular_inverse(lower: Array) -> Array:
+    """Return the inverse of a lower triangular matrix."""
+    # The transpose needs no pivoting, so the general routine only substitutes, and keeps the zeros.
+    return np.linalg.inv(lower.T).T
+
+
 def positive_inverse(matrix: Array, cutoff: float = _LEAST_EIGENVALUE) -> Array:
     """Invert a symmetric matrix along its directions of positive curvature, and ignore the rest.
 

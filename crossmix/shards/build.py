@@ -26,6 +26,7 @@ MAX_ROWS = 1_000_000  # About the most rows in a shard, which bounds a task's te
 # A shard aims at this many rows or more for each effect of the other terms. It returns a sum for
 # every such effect, which must cost less than its pass over the rows.
 _ROWS_PER_BLOCK_COLUMN = 8
+_SUMS_PER_ROW = 4  # With many fixed columns, it aims at returning at most this many sums a row.
 _FEWEST_SHARDS = 2  # However large the block, many rows are worth a second thread.
 _USUAL_SHARDS = 16  # The most shards, unless ``MAX_ROWS`` calls for more.
 _MOST_FILES = 32  # The most temporary files of pieces, since they are all open at once.
@@ -59,7 +60,8 @@ def _edges(data: ModelData) -> Array:
     The number of shards does not depend on the number of threads, so the results do not either.
     """
     layout = data.design.layout
-    worthwhile = layout.nobs // max(MIN_ROWS, _ROWS_PER_BLOCK_COLUMN * layout.block_size)
+    per_effect = max(_ROWS_PER_BLOCK_COLUMN, layout.raw_width // _SUMS_PER_ROW)
+    worthwhile = layout.nobs // max(MIN_ROWS, per_effect * layout.block_size)
     count = min(1 << max(worthwhile.bit_length() - 1, 0), _USUAL_SHARDS)
     count = max(count, -(-layout.nobs // MAX_ROWS), min(layout.nobs // MIN_ROWS, _FEWEST_SHARDS))
     targets = np.arange(1, count, dtype=np.int64) * layout.nobs / count

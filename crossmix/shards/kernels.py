@@ -27,7 +27,7 @@ _SAME = np.array([0.0, 1.0])
 
 
 @inlined
-def _add(array: Array, position: int, multiplier: float, vector: Any) -> None:
+def add(array: Array, position: int, multiplier: float, vector: Any) -> None:
     """Add ``multiplier * vector`` to eight numbers of ``array``, in place."""
     store(array, position, plus_times(load(array, position), multiplier, vector))
 
@@ -53,7 +53,7 @@ def _scatter(
         slot = slots[number]
         if slot >= 0:
             multiplier = by * or_one(value, row * index.shape[1] + slot)
-            _add(out, index[u(row), u(slot)] * LANES, multiplier, fit)
+            add(out, index[u(row), u(slot)] * LANES, multiplier, fit)
 
 
 @inlined
@@ -123,7 +123,7 @@ def sweep(
                 for a in range(len(lead_columns)):
                     if a < width:
                         multiplier = or_one(weights, row) * or_one(lead_value, row * width + a)
-                        _add(tile, (cell + a) * LANES, multiplier, part)
+                        add(tile, (cell + a) * LANES, multiplier, part)
         for cell in range((high - low) * width):
             line = low * width + cell
             total = load(sums, line * sums.shape[2] + lane) if len(sums) else zeros()
@@ -178,116 +178,7 @@ def sweep_pair(
             store(left, level * left.shape[2] + lane, total)
         total = plus_times(zeros(), shrinkage[u(level), 0, 0], total)
         for row in range(first, last if len(out) else first):
-            _add(out, index[row, u(slot)] * LANES, or_one(weights, row), total)
-
-
-@inlined
-def _add_row(
-    out: Array,
-    line: int,
-    multiplier: float,
-    tile: Array,
-    at: int,
-    index: Array,
-    value: Array,
-    row: int,
-) -> None:
-    """Add ``multiplier`` times one row of the raw columns to ``out[line]``.
-
-    The row's dense part is ``tile[at]``, and its sparse part is in ``index`` and ``value``.
-    """
-    for lane in range(0, tile.shape[1], LANES):
-        _add(out, line * out.shape[1] + lane, multiplier, load(tile, at * tile.shape[1] + lane))
-    for slot in range(index.shape[1]):
-        out[u(line), u(index[u(row), u(slot)])] += multiplier * or_one(
-            value, row * index.shape[1] + slot
-        )
-
-
-@inlined
-def _fill_tile(tile: Array, response: Array, dense: Array, first: int, count: int) -> None:
-    """Fill ``tile`` with the constant, the response and the dense columns of ``count`` rows."""
-    for at in range(count):
-        tile[u(at), 0] = 1.0
-        tile[u(at), 1] = response[u(first + at)]
-    for column in range(len(dense)):
-        for at in range(count):
-            tile[u(at), u(column + 2)] = dense[u(column), u(first + at)]
-
-
-@kernel
-def cross_products(
-    response: Array,
-    dense: Array,
-    index: Array,
-    value: Array,
-    weights: Array,
-    tile: Array,
-    gram: Array,
-) -> None:
-    """Add the raw columns' weighted cross-products to ``gram``. Only its lower half is valid."""
-    wide = tile.shape[1]
-    for first in range(0, len(response), len(tile)):
-        count = min(len(tile), len(response) - first)
-        _fill_tile(tile, response, dense, first, count)
-        for column in range(len(dense) + 2):
-            for lane in range(0, column + 1, LANES):
-                even, odd = zeros(), zeros()
-                for at in range(0, count - 1, 2):
-                    multiplier = or_one(weights, first + at) * tile[u(at), u(column)]
-                    even = plus_times(even, multiplier, load(tile, at * wide + lane))
-                    multiplier = or_one(weights, first + at + 1) * tile[u(at + 1), u(column)]
-                    odd = plus_times(odd, multiplier, load(tile, (at + 1) * wide + lane))
-                if count % 2:
-                    multiplier = or_one(weights, first + count - 1) * tile[u(count - 1), u(column)]
-                    even = plus_times(even, multiplier, load(tile, (count - 1) * wide + lane))
-                _add(gram, column * gram.shape[1] + lane, 1.0, plus_times(even, 1.0, odd))
-        for at in range(count):
-            row = first + at
-            for slot in range(index.shape[1]):
-                multiplier = or_one(weights, row) * or_one(value, row * index.shape[1] + slot)
-                _add_row(gram, index[u(row), u(slot)], multiplier, tile, at, index, value, row)
-
-
-@kernel
-def level_sums(
-    response: Array,
-    dense: Array,
-    raw_index: Array,
-    raw_value: Array,
-    weights: Array,
-    tile: Array,
-    index: Array,
-    value: Array,
-    out: Array,
-) -> None:
-    """Add Z'W times the raw columns to ``out``. ``index`` and ``value`` describe the sparse Z."""
-    for first in range(0, len(response), len(tile)):
-        count = min(len(tile), len(response) - first)
-        _fill_tile(tile, response, dense, first, count)
-        for at in range(count):
-            row = first + at
-            for slot in range(index.shape[1]):
-                multiplier = or_one(weights, row) * or_one(value, row * index.shape[1] + slot)
-                _add_row(
-                    out, index[u(row), u(slot)], multiplier, tile, at, raw_index, raw_value, row
-                )
-
-
-@kernel
-def level_grams(index: Array, value: Array, weights: Array, own: Array, out: Array) -> None:
-    """Add the diagonal blocks of Z'WZ, one for each level, to ``out``, where they are stacked.
-
-    ``own[slot]`` is the range of slots that belong to that slot's term.
-    """
-    for row in range(len(index)):
-        for slot in range(index.shape[1]):
-            multiplier = or_one(weights, row) * or_one(value, row * index.shape[1] + slot)
-            line, first = index[u(row), u(slot)], own[u(slot), 0]
-            for other in range(first, own[u(slot), 1]):
-                out[u(line), u(other - first)] += multiplier * or_one(
-                    value, row * index.shape[1] + other
-                )
+            add(out, index[row, u(slot)] * LANES, or_one(weights, row), total)
 
 
 @kernel
@@ -307,7 +198,7 @@ def level_information(
 ) -> None:
     """Add the diagonal blocks of Z_B'W Z_B - N'M N to ``out``, where N = Z_A'W Z_B.
 
-    ``own`` and ``out`` are as in ``level_grams``. ``scratch`` has three arrays. The first gets one
+    ``own`` and ``out`` are as in ``sum_kernels.level_grams``. ``scratch`` has three arrays. The first gets one
     level's part of N', and must be zero on entry. The others get a row's M a, for its columns a of
     the lead, and what the lead leaves of its entry in each slot.
     """
@@ -350,6 +241,15 @@ def level_information(
             for number in range(len(slots)):
                 for a in range(width if slots[number] >= 0 else 0):
                     cells[u(index[u(row), u(slots[number])]), u(a)] = 0.0
+
+
+@kernel
+def add_product(index: Array, value: Array, vector: Array, out: Array) -> None:
+    """Add a sparse matrix times a vector to ``out``."""
+    for slot in range(index.shape[1]):
+        for row in range(len(out)):
+            entry = or_one(value, row * index.shape[1] + slot)
+            out[u(row)] += entry * vector[u(index[u(row), u(slot)])]
 
 
 @kernel

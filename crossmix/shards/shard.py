@@ -49,7 +49,7 @@ class Shard:
     # a level's mean than the rows' working weights imply.
     excess: Array = _nothing()
     lead_gram: Array = _nothing()  # (levels, width, width) Z'WZ
-    lead_sums: Array = _nothing()  # (levels, width, padded columns) Z'W[X y]
+    lead_sums: Array = _nothing()  # (levels, width, padded raw columns): see ``shards.lead_sums``
     lead_covariance: Array = _nothing()  # (width, width), which the shrinkage is for
     shrinkage: Array = _nothing()  # (levels, width, width)
     scores: Array = _nothing()  # (levels, width, 1) Z'V^-1 (y - X beta)
@@ -186,10 +186,7 @@ class Shard:
 
     def add_block_part(self, out: Array, block_effects: Array) -> Array:
         """Add the effects of all terms but the lead to ``out``, in place, and return it."""
-        rows = self.rows
-        for slot in range(rows.index.shape[1]):
-            part = block_effects.take(rows.index[:, slot])
-            out += part * rows.value[:, slot] if len(rows.value) else part
+        kernels.add_product(self.rows.index, self.rows.value, block_effects.ravel(), out)
         return out
 
 

@@ -13,18 +13,17 @@ import numpy as np
 
 from crossmix.design.rows import CONSTANT, FIRST_DENSE, TermLayout
 from crossmix.runtime.arrays import (
-    CACHED_NUMBERS,
     Array,
     aligned_zeros,
-    chunks,
-    pad_columns,
     padded,
 )
-from crossmix.shards import kernels
+from crossmix.runtime.caching import cached_property
+from crossmix.shards import lead_sums, sum_kernels
 from crossmix.shards.executor import Shards
 from crossmix.shards.shard import Shard, slot_ranges
 
 _TILE_ROWS = 128  # The rows that a kernel copies to scratch space at once, which bounds its size.
+_NO_TARGET = np.empty((0, 0), np.int32), np.empty((0, 0)), np.empty((0, 0)), False
 
 # A task that returns the shard with new weights and a new response, and any value to be added up.
 Reweigh = Callable[[Shard], tuple[Shard, Any]]
@@ -36,10 +35,11 @@ class LeastSquaresProblem:
 
     shards: Shards
     layout: TermLayout
+    basis: Array  # (raw columns, p + 1)
     gram: Array  # (p + 1, p + 1) D'WD
     totals: Array  # (p + 1,) 1'WD
     weight: float  # 1'W1
-    block_sums: Array  # (block size, p + 1) Z_B'WD
+    raw_block_sums: Array  # (block size, raw columns)
     block_grams: list[Array]  # For each block term, (levels, width, width) Z'WZ
 
     @property
@@ -47,79 +47,75 @@ class LeastSquaresProblem:
         """The number of columns of X."""
         return len(self.gram) - 1
 
+    @cached_property
+    def block_sums(self) -> Array:
+        """Z_B'WD, as (block size, p + 1)."""
+        return self.raw_block_sums @ self.basis
 
-def _raw_columns(shard: Shard) -> tuple[Array, ...]:
-    """Return the kernels' arguments for the raw columns and the weights, and scratch space."""
-    fixed = shard.rows.fixed
+
+def _raw_sums(shard: Shard, width: int, targets: tuple[Any, Any]) -> Array:
+    """Return the weighted cross-products of the shard's raw columns, which number ``width``, and
+    fill two targets of ``sum_kernels.raw_sums``."""
+    fixed, gram = shard.rows.fixed, aligned_zeros(padded(width), padded(width))
     tile = aligned_zeros(_TILE_ROWS, padded(FIRST_DENSE + len(fixed.dense)))
-    return shard.response, fixed.dense, fixed.index, fixed.value, shard.weights, tile
-
-
-def raw_gram(shard: Shard, width: int) -> Array:
-    """Return the weighted cross-products of the shard's raw columns, which number ``width``."""
-    gram = aligned_zeros(padded(width), padded(width))
-    kernels.cross_products(*_raw_columns(shard), gram)
+    scratch, of_gram = (tile, np.empty(_TILE_ROWS)), (fixed.index, fixed.value, gram, True)
+    sum_kernels.raw_sums(shard.response, fixed.dense, shard.weights, scratch, of_gram, targets)
     lower = np.tril(gram[:width, :width])
     return lower + np.tril(lower, -1).T
 
 
-def _level_sums(shard: Shard, index: Array, value: Array, size: int, width: int) -> Array:
-    """Return Z'W times the ``width`` raw columns, with padding on the right.
-
-    Z is the sparse matrix with ``size`` columns that ``index`` and ``value`` describe.
-    """
-    sums = aligned_zeros(size, padded(width))
-    if size:
-        kernels.level_sums(*_raw_columns(shard), index, value, sums)
-    return sums
+def raw_gram(shard: Shard, width: int) -> Array:
+    """Return the weighted cross-products of the shard's raw columns, which number ``width``."""
+    return _raw_sums(shard, width, (_NO_TARGET, _NO_TARGET))
 
 
-def _lead_sums(shard: Shard, index: Array, basis: Array) -> Array:
-    """Return Z_A'W times the raw columns times ``basis``, as (levels, width, columns)."""
-    sums = _level_sums(shard, index, shard.rows.lead_value, shard.levels * shard.width, len(basis))
-    out = sums if sums.shape[1] == basis.shape[1] else np.empty((len(sums), basis.shape[1]))
-    for part in chunks(len(sums), CACHED_NUMBERS // len(basis) + 1):
-        out[part] = sums[part, : len(basis)] @ basis
-    return out.reshape(shard.levels, shard.width, basis.shape[1])
+def _grams(target: Any, weights: Array, own: Array, width: int) -> Array:
+    """Return the stacked diagonal blocks of Z'WZ, for a target whose sums are complete."""
+    index, value, sums, _ = target
+    if not len(value):  # An intercept's is the sum of the constant.
+        return sums[:, CONSTANT : CONSTANT + 1].copy()
+    grams = np.zeros((len(sums), width))
+    sum_kernels.level_grams(index, value, weights, own, grams)
+    return grams
 
 
-def _accumulate(
-    shard: Shard, reweigh: Reweigh, layout: TermLayout, basis: Array
-) -> tuple[Shard, Any]:
+def _accumulate(shard: Shard, reweigh: Reweigh, layout: TermLayout) -> tuple[Shard, Any]:
     """Reweigh a shard, and return it with the lead's sums, and its part of the other sums.
 
     Those are the raw columns' cross-products, Z_B'W times the raw columns, the diagonal blocks of
     Z_B'W Z_B, and the value from ``reweigh``.
     """
     shard, other = reweigh(shard)
-    rows, width, index = shard.rows, shard.width, shard.lead_index()
-    lead_gram = np.zeros((shard.levels * width, width))
-    own = np.array([(0, width)] * width, np.intp)
-    kernels.level_grams(index, rows.lead_value, shard.weights, own, lead_gram)
-    block_gram = np.zeros((layout.block_size, layout.block_width))
-    kernels.level_grams(rows.index, rows.value, shard.weights, slot_ranges(layout), block_gram)
+    rows, width, columns = shard.rows, shard.width, layout.raw_width
+    stored = lead_sums.stored_columns(shard, columns)
+    of_lead = aligned_zeros(shard.levels * width, padded(stored))
+    of_block = aligned_zeros(layout.block_size, padded(columns))
+    lead = shard.lead_index(), rows.lead_value, of_lead, stored == columns
+    block = rows.index, rows.value, of_block, True
+    gram = _raw_sums(shard, columns, (lead, block))
+    lead_gram = _grams(lead, shard.weights, np.array([(0, width)] * width, np.intp), width)
+    block_gram = _grams(block, shard.weights, slot_ranges(layout), layout.block_width)
     summed = replace(
         shard,
         lead_gram=lead_gram.reshape(shard.levels, width, width),
-        lead_sums=_lead_sums(shard, index, pad_columns(basis)),
+        lead_sums=of_lead.reshape(shard.levels, width, -1),
     )
-    block_sums = _level_sums(shard, rows.index, rows.value, layout.block_size, len(basis))
-    sums = raw_gram(shard, len(basis)), block_sums[:, : len(basis)], block_gram
-    return summed, (*sums, other)
+    return summed, (gram, of_block[:, :columns], block_gram, other)
 
 
 def sum_up(
     shards: Shards, layout: TermLayout, basis: Array, reweigh: Reweigh
 ) -> tuple[LeastSquaresProblem, Any]:
     """Reweigh the shards and sum their rows. Return the problem, and the total from ``reweigh``."""
-    shards, (gram, sums, grams, other) = shards.derive(_accumulate, reweigh, layout, basis)
+    shards, (gram, sums, grams, other) = shards.derive(_accumulate, reweigh, layout)
     problem = LeastSquaresProblem(
         shards=shards,
         layout=layout,
+        basis=basis,
         gram=basis.T @ gram @ basis,
         totals=gram[CONSTANT] @ basis,
         weight=float(gram[CONSTANT, CONSTANT]),
-        block_sums=sums @ basis,
+        raw_block_sums=sums,
         block_grams=layout.square_blocks(grams),
     )
     return problem, other

@@ -24,7 +24,7 @@ class BlockSolution:
 
     def inner(self, rhs: Array) -> Array:
         """Return rhs' S^-1 rhs, by a formula whose error is of second order in the residual."""
-        return rhs.T @ self.solution + self.solution.T @ self.residual
+        return (rhs + self.residual).T @ self.solution
 
 
 @dataclass(frozen=True)
@@ -95,6 +95,7 @@ class SolverState:
     sweeps: int = 0  # The number of products with S so far.
     stalled: bool = False  # Whether a solve for the latest system missed its tolerance.
     coefficients: Array | None = None  # The last solution's beta. Exact solvers keep none.
+    coefficient_root: Array | None = None  # A root of (X'V^-1 X)^-1, when that was last computed.
     last_solves: dict[str, Array] = field(default_factory=dict)  # Starting values, by purpose.
 
 

@@ -8,25 +8,21 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
-from crossmix.exceptions import DataError
-from crossmix.runtime.arrays import Array, pad_columns, symmetric
+from crossmix.runtime.arrays import LANES, Array, chunks, pad_columns, symmetric
 from crossmix.runtime.caching import cached_property
-from crossmix.shards import per_level
+from crossmix.shards import lead_sums, per_level
 from crossmix.shards.executor import Shards
 from crossmix.shards.shard import Shard, from_panels, to_panels
 from crossmix.shards.sums import LeastSquaresProblem
+from crossmix.solvers.columns import SolvedColumns, solve_columns, update_coefficients
 from crossmix.solvers.interface import Solver
 from crossmix.solvers.system import PenalizedSystem, retention, spread
 
-# From this many rows, X's columns get a tolerance of their own, to save sweeps.
-_LOOSE_FROM_ROWS = 50_000
-_LOOSE_TOLS = 1e-5, 1e-2  # The least and the greatest value of that tolerance.
-_LOOSENESS = 100  # Between those, it is this many times the tolerance for the response.
 # Solves for the average information are never tighter than this. The error in the information is
 # about its square.
 _TIGHTEST_INFORMATION_TOL = 1e-3
+_SCORE_NUMBERS = 4_000_000  # About the most of the lead's scores that a shard holds at once.
 
 
 @dataclass(frozen=True)
@@ -40,8 +36,9 @@ class PredictedEffects:
 
 
 def lead_scores(shard: Shard, panels: Array, combination: Array) -> Array:
-    """Return the shard's Z_A'V^-1 D combination, given the block's effects for those columns."""
-    sums = per_level.times_each(shard.lead_sums, pad_columns(pad_columns(combination.T).T))
+    """Return the shard's Z_A'V^-1 times a combination of the raw columns, given the block's effects
+    for that combination."""
+    sums = lead_sums.times(shard, combination)
     left = shard.unexplained(panels, sums)[:, :, : combination.shape[1]]
     return per_level.times(retention(shard), left)
 
@@ -55,8 +52,12 @@ def _effects(shard: Shard, panels: Array, combination: Array, covariance: Array)
 
 def _score_squares(shard: Shard, panels: Array, combination: Array) -> Array:
     """Return the sum of s s' over the shard's levels, where s is from ``lead_scores``."""
-    scores = lead_scores(shard, panels, combination)
-    return per_level.outer_sum(scores, scores)
+    total = np.zeros((shard.width, shard.width))
+    for part in chunks(len(panels), max(_SCORE_NUMBERS // (LANES * shard.levels * shard.width), 1)):
+        columns = combination[:, part.start * LANES : part.stop * LANES]
+        scores = lead_scores(shard, panels[part], columns)
+        total += per_level.outer_sum(scores, scores)
+    return total
 
 
 def _variates(scores: Array, directions: Array) -> Array:
@@ -65,8 +66,8 @@ def _variates(scores: Array, directions: Array) -> Array:
     return flat.reshape(*scores.shape[:2], len(directions))
 
 
-def _lead_variates(shard: Shard, directions: Array, size: int) -> tuple[Array, ...]:
-    """Return the shard's part of f'Hf, D'Hf and Z_B'Hf, the last as panels.
+def _lead_variates(shard: Shard, directions: Array, size: int, raw_width: int) -> tuple[Array, ...]:
+    """Return the shard's part of f'Hf, of R'Hf for the raw columns R, and of Z_B'Hf as panels.
 
     f has a column Z_A E s for each matrix E in ``directions``, where s is the lead's scores.
     """
@@ -74,7 +75,7 @@ def _lead_variates(shard: Shard, directions: Array, size: int) -> tuple[Array, .
     kept = per_level.times(per_level.transposed(retention(shard)), variates)
     return (
         per_level.flat(per_level.times(shard.lead_gram, variates)).T @ per_level.flat(kept),
-        per_level.flat(shard.lead_sums).T @ per_level.flat(kept),
+        lead_sums.transposed_times(shard, kept, raw_width),
         spread(shard, pad_columns(kept), size),
     )
 
@@ -87,48 +88,55 @@ class PenalizedSolution:
     Attributes
     ----------
     coefficients : the estimate of beta.
-    gram : D'V^-1 D.
-    smoothed : S^-1 L'Z_B'H D, the system's solution for each column of D.
-    root : a triangular matrix with root root' = (X'V^-1 X)^-1.
-    logdet_information : log det(X'V^-1 X).
     rss : the penalized residual sum of squares, (y - X beta)'V^-1 (y - X beta).
+    is_update : whether those came from ``update_coefficients``. Then ``columns``, and all that
+        needs it, costs a solve for each of X's columns on first use.
     """
 
     def __init__(
         self, problem: LeastSquaresProblem, covariances: list[Array], solver: Solver, tol: float
     ):
-        self.system = system = PenalizedSystem(problem, covariances)
-        self.factorization, self.tol, self.p = solver.factorize(system), tol, problem.p
-        # Solving for the residual at the last coefficients lets X's columns be solved loosely:
-        # their errors then reach the effects only through the change in the coefficients.
-        forth, back = np.eye(self.p + 1), np.eye(self.p + 1)
-        if solver.state.coefficients is not None:
-            forth[:-1, -1], back[:-1, -1] = -solver.state.coefficients, solver.state.coefficients
-        rhs, gram = system.rhs @ forth, forth.T @ system.gram @ forth
-        tols = np.full(self.p + 1, tol)
-        if system.layout.nobs >= _LOOSE_FROM_ROWS:
-            tols[:-1] = np.clip(_LOOSENESS * tol, *_LOOSE_TOLS)
-        solved = self.factorization.solve(rhs, tols, "columns", np.abs(np.diag(gram)))
-        self.smoothed = self.factorization.polish(solved) @ back
-        self.gram = symmetric(system.gram - back.T @ solved.inner(rhs) @ back)
-        try:
-            lower = np.linalg.cholesky(self.gram[:-1, :-1])
-        except np.linalg.LinAlgError:
-            raise DataError(
-                "The random effects' variances are too large, beside the residual's, for the "
-                "coefficients to be computed. Check whether the groups determine the response."
-            ) from None
-        self.logdet_information = 2 * float(np.log(np.diag(lower)).sum())
-        self.root = linalg.lapack.dtrtri(lower, lower=1)[0].T if self.p else lower
-        whitened = self.root.T @ self.gram[:-1, -1]
-        self.coefficients = self.root @ whitened
+        self.system = PenalizedSystem(problem, covariances)
+        self.factorization, self.tol, self.p = solver.factorize(self.system), tol, problem.p
+        self._solver = solver
+        fitted = update_coefficients(self.factorization, solver.state, tol)
+        self.is_update, fitted = fitted is not None, fitted or self.columns.fitted
+        self.coefficients, self.rss, self._solution, self._rough_root = fitted
         solver.state.coefficients = None if solver.exact else self.coefficients
-        self.rss = float(self.gram[-1, -1] - whitened @ whitened)  # Penalty included.
+
+    @cached_property
+    def columns(self) -> SolvedColumns:
+        """The solve for each column of D, which changes the solver's state."""
+        return solve_columns(self.factorization, self._solver.state, self.tol)
+
+    @property
+    def gram(self) -> Array:
+        """D'V^-1 D."""
+        return self.columns.gram
+
+    @property
+    def smoothed(self) -> Array:
+        """S^-1 L'Z_B'H D, the system's solution for each column of D."""
+        return self.columns.smoothed
+
+    @property
+    def root(self) -> Array:
+        """A triangular matrix with root root' = (X'V^-1 X)^-1."""
+        return self.columns.fitted.root
+
+    @property
+    def logdet_information(self) -> float:
+        """log det(X'V^-1 X)."""
+        return -2 * float(np.log(np.diag(self.root)).sum())
 
     @property
     def covariance(self) -> Array:
         """The coefficients' covariance (X'V^-1 X)^-1, in units of the scale."""
         return self.root @ self.root.T
+
+    def in_errors(self, shift: Array) -> float:
+        """Return roughly the length of a change in beta, in standard errors at a scale of one."""
+        return float(np.linalg.norm(np.linalg.solve(self._rough_root, shift)))
 
     def logdet(self) -> tuple[float, float]:
         """Return log det(W V) and its Monte Carlo error. This may change the solver's state."""
@@ -138,12 +146,18 @@ class PenalizedSolution:
     @cached_property
     def effects(self) -> PredictedEffects:
         """The predicted effects at the estimated coefficients."""
-        return self.effects_at(self.coefficients)
+        return self._effects_of(self.coefficients, self._solution)
 
     def effects_at(self, coefficients: Array) -> PredictedEffects:
         """Return the predicted effects and their scores, with beta set to these coefficients."""
-        system, combination = self.system, np.append(-coefficients, 1.0)[:, None]
-        solution = self.smoothed @ combination
+        return self._effects_of(
+            coefficients, self.smoothed @ np.append(-coefficients, 1.0)[:, None]
+        )
+
+    def _effects_of(self, coefficients: Array, solution: Array) -> PredictedEffects:
+        """Return the effects at these coefficients, given the solution v for their residuals."""
+        system = self.system
+        combination = system.problem.basis @ np.append(-coefficients, 1.0)[:, None]
         panels = to_panels(system.push(solution))
         shards, lead = system.shards.derive(_effects, panels, combination, system.covariances[0])
         scores = system.scores(solution)
@@ -165,7 +179,7 @@ class PenalizedSolution:
         system, solution = self.system, self.smoothed @ self.whitening
         if lead is None:
             panels = to_panels(system.push(solution))
-            lead = system.shards.sum(_score_squares, panels, self.whitening)
+            lead = system.shards.sum(_score_squares, panels, system.problem.basis @ self.whitening)
         parts = system.layout.split(system.scores(solution))
         return [lead, *(per_level.outer_sum(part, part) for part in parts)]
 
@@ -176,7 +190,9 @@ class PenalizedSolution:
         where s is that term's scores. The solve may change the solver's state.
         """
         system, layout, own = self.system, self.system.layout, len(directions[0])
-        lead, crossed, panels = effects.shards.sum(_lead_variates, directions[0], system.size)
+        lead, crossed, panels = effects.shards.sum(
+            _lead_variates, directions[0], system.size, layout.raw_width
+        )
         variates = np.zeros((system.size, sum(map(len, directions))))
         first = own
         for part, scores, each in zip(
@@ -193,7 +209,7 @@ class PenalizedSolution:
         solved = self.factorization.solve(
             rhs, max(self.tol, _TIGHTEST_INFORMATION_TOL), "variates", np.diag(products)
         )
-        fixed = self.smoothed.T @ rhs
-        fixed[:, :own] += crossed[: self.p + 1]
-        fixed = self.whitening.T @ fixed
+        fixed = system.against(solved.solution) if self.is_update else self.smoothed.T @ rhs
+        fixed[:, :own] += system.problem.basis.T @ crossed
+        fixed = self._rough_root.T @ fixed[:-1]
         return symmetric(products - solved.inner(rhs) - fixed.T @ fixed)

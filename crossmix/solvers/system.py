@@ -21,7 +21,7 @@ import numpy as np
 
 from crossmix.runtime.arrays import Array, matrix_root, symmetric
 from crossmix.runtime.caching import cached_property
-from crossmix.shards import per_level
+from crossmix.shards import lead_sums, per_level
 from crossmix.shards.shard import Shard, from_panels, to_panels
 from crossmix.shards.sums import LeastSquaresProblem
 
@@ -40,16 +40,30 @@ def with_shrinkage(shard: Shard, covariance: Array) -> tuple[Shard, float]:
     return replace(shard, lead_covariance=covariance, shrinkage=shrinkage), logdet
 
 
-def _eliminate(shard: Shard, covariance: Array, size: int) -> tuple[Shard, Any]:
-    """Return the shard with its shrinkage M, and its part of the sums that eliminate the lead.
-
-    Those are log det(I + G_A Z_A'WZ_A), the sum of the diagonal blocks of Z_A'H Z_A,
-    D'W Z_A M Z_A'W D, and N'M Z_A'W D as panels.
-    """
+def _eliminate(shard: Shard, covariance: Array) -> tuple[Shard, Any]:
+    """Return the shard with its shrinkage M. Also return its part of log det(I + G_A Z_A'WZ_A), and
+    of the sum of the diagonal blocks of Z_A'H Z_A."""
     shard, logdet = with_shrinkage(shard, covariance)
-    explained = per_level.weighted_gram(shard.lead_sums, shard.shrinkage)
-    trace = per_level.times(retention(shard), shard.lead_gram).sum(axis=0)
-    return shard, (logdet, trace, explained, shard.absorb(shard.lead_sums, size))
+    return shard, (logdet, per_level.times(retention(shard), shard.lead_gram).sum(axis=0))
+
+
+def _absorbed_columns(shard: Shard, size: int, raw_width: int) -> tuple[Array, Array]:
+    """Return the shard's part of A'M A and of N'M A, for the raw columns' sums A."""
+    explained = lead_sums.weighted_gram(shard, shard.shrinkage, raw_width)
+    return explained, lead_sums.absorbed(shard, size, raw_width)
+
+
+def _absorbed_combination(shard: Shard, size: int, raw: Array) -> tuple[Array, Array]:
+    """Return the shard's part of A'M a and, as panels, of N'M a, where a = A raw."""
+    sums = lead_sums.times(shard, raw)
+    shrunk = per_level.times(shard.shrinkage, sums[:, :, : raw.shape[1]])
+    return lead_sums.transposed_times(shard, shrunk, len(raw)), shard.absorb(sums, size)
+
+
+def _absorbed_effects(shard: Shard, panels: Array, columns: int, raw_width: int) -> Array:
+    """Return the shard's part of -A'M N b, for the first columns of the panels b."""
+    shrunk = per_level.times(shard.shrinkage, shard.unexplained(panels)[:, :, :columns])
+    return lead_sums.transposed_times(shard, shrunk, raw_width)
 
 
 def retention(shard: Shard) -> Array:
@@ -86,8 +100,6 @@ class PenalizedSystem:
     roots, inverse_roots : L and its inverse, for each block term.
     lead_logdet : log det(I + G_A Z_A'WZ_A).
     lead_trace : the sum of the diagonal blocks of Z_A'H Z_A.
-    gram : D'HD for D = [X y].
-    rhs : L'Z_B'H D.
     """
 
     def __init__(self, problem: LeastSquaresProblem, covariances: list[Array]) -> None:
@@ -99,11 +111,40 @@ class PenalizedSystem:
         ]
         # The roots' columns are orthogonal, and dividing by their lengths loses nothing.
         self.inverse_roots = [(root / (root**2).sum(axis=0)).T for root in self.roots]
-        self.shards, totals = problem.shards.derive(_eliminate, covariances[0], self.size)
-        self.lead_logdet, self.lead_trace, explained, absorbed = totals
-        columns = problem.p + 1
-        self.gram = symmetric(problem.gram - explained[:columns, :columns])
-        self.rhs = self.pull(problem.block_sums - from_panels(absorbed, columns))
+        self.shards, totals = problem.shards.derive(_eliminate, covariances[0])
+        self.lead_logdet, self.lead_trace = totals
+
+    @cached_property
+    def _columns(self) -> tuple[Array, Array]:
+        """The pair of ``gram`` and ``rhs``, from one pass over the shards."""
+        problem, basis = self.problem, self.problem.basis
+        explained, absorbed = self.shards.sum(_absorbed_columns, self.size, len(basis))
+        rhs = self.pull((problem.raw_block_sums - absorbed) @ basis)
+        return symmetric(problem.gram - basis.T @ explained @ basis), rhs
+
+    @property
+    def gram(self) -> Array:
+        """D'HD."""
+        return self._columns[0]
+
+    @property
+    def rhs(self) -> Array:
+        """L'Z_B'H D."""
+        return self._columns[1]
+
+    def along(self, combinations: Array) -> tuple[Array, Array]:
+        """Return ``gram`` and ``rhs``, each times a few combinations, without forming either."""
+        problem, raw = self.problem, self.problem.basis @ combinations
+        explained, panels = self.shards.sum(_absorbed_combination, self.size, raw)
+        sums = problem.raw_block_sums @ raw - from_panels(panels, raw.shape[1])
+        return problem.gram @ combinations - problem.basis.T @ explained, self.pull(sums)
+
+    def against(self, block: Array) -> Array:
+        """Return ``rhs.T @ block`` without forming ``rhs``."""
+        problem, effects = self.problem, self.push(block)
+        sizes = block.shape[1], len(problem.basis)
+        absorbed = self.shards.sum(_absorbed_effects, to_panels(effects), *sizes)
+        return problem.basis.T @ (problem.raw_block_sums.T @ effects + absorbed)
 
     def by_term(self, matrices: list[Array], block: Array) -> Array:
         """Multiply each level of ``block`` by its term's matrix, or by its own if each has one."""

@@ -155,7 +155,7 @@ def iterate(job: FitJob, method: Reweighting, plain: PlainFit) -> Estimate:
             solution = _finite_solution(job, method, [each / scale for each in covariances], tol)
             good = covariances, scale
             shift, coefficients = solution.coefficients - coefficients, solution.coefficients
-            errors = np.sqrt(abs(shift @ solution.gram[:-1, :-1] @ shift) / scale)
+            errors = solution.in_errors(shift) / np.sqrt(scale)
             new_scale = job.held.scale or method.dispersion(solution)
             size = variances.step(solution, scale)
             change = max(

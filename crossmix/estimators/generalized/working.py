@@ -12,6 +12,7 @@ from crossmix.estimators.sample import EstimationSample, less_offset
 from crossmix.families.family import GeneralizedFamily
 from crossmix.runtime.arrays import Array, chunks, positive_inverse
 from crossmix.shards.executor import Shards
+from crossmix.shards.kernels import add_product
 from crossmix.shards.shard import Shard
 from crossmix.shards.sums import LeastSquaresProblem
 from crossmix.solvers.solution import PredictedEffects
@@ -37,7 +38,8 @@ def prior_weights(rows: Rows) -> Array:
 
 def fixed_part(rows: Rows, coefficients: Array) -> Array:
     """Return X beta plus the offset, from the raw columns' coefficients."""
-    eta = rows.fixed @ coefficients
+    eta = rows.fixed.dense_product(coefficients)
+    add_product(rows.fixed.index, rows.fixed.value, coefficients.ravel(), eta)
     return eta + rows.offset if len(rows.offset) else eta
 
 

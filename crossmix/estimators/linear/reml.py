@@ -34,7 +34,7 @@ _LONGEST_LEAP = 0.3  # A relative change over which that curvature can be truste
 _MOST_SEARCHES = 3
 # If less than this share of the sum of squares is left, the fit counts as exact.
 _EXACT_FIT = 1e-10
-_ALLOWED_DRIFT = 100  # The lead's fixed trace is reused until it may be this many tolerances out.
+_ALLOWED_DRIFT = 0.04  # Fixed traces are reused until they may be out by this share of the noise.
 _NO_RESIDUAL = (
     "these estimates are at a local maximum, and the likelihood is higher where the random effects "
     "fit the response exactly. Simplify the random terms, or hold the residual variance with scale="
@@ -57,7 +57,7 @@ class GaussianDeviance:
         self.space = VarianceSpace(job.sample.layout, job.held)
         self.count = job.sample.layout.nobs - restricted * job.sample.p
         self.tol = job.solve_tol(0.0)
-        self._known: tuple[Array, Array] | None = None  # See ``_restricted``.
+        self._known: tuple[Array, list[Array]] | None = None  # See ``_restricted``.
 
     def solve(self, theta: Array, tol: float) -> PenalizedSolution:
         """Return the solution at theta. Raise a ``DataError`` if it leaves a free scale nothing."""
@@ -90,19 +90,26 @@ class GaussianDeviance:
     def _restricted(self, solution: PenalizedSolution, traces: Traces) -> Traces:
         """Return REML's traces: ML's, less the *fixed traces* that estimating beta takes away.
 
-        With many levels, the lead's fixed trace is too small to be worth keeping up to date: all of
-        it moves a variance by about p / sqrt(levels) standard errors. So it is stored in
-        ``_known``, with the traces' diagonals at the time, and under backfitting is reused until
-        those drift.
+        They are small beside the traces, and cost a pass over the rows for every eight of X's
+        columns. So under backfitting they are stored in ``_known``, with the traces at the time,
+        and are only rescaled until that could move a variance by a share of the allowed noise.
         """
-        sample, lead = self.job.sample, None
-        sizes = np.concatenate([np.diag(each) for each in traces.mean])
+        sizes, fixed = np.concatenate([np.diag(each) for each in traces.mean]), None
         if self._known is not None and traces.are_sampled:
-            drift = np.abs(sizes - self._known[0]) * sample.p / np.sqrt(sample.layout.lead.levels)
-            lead = self._known[1] if (drift < _ALLOWED_DRIFT * self.tol * sizes).all() else None
-        fixed = solution.fixed_traces(lead)
-        if lead is None:
-            self._known = sizes, fixed[0]
+            before, known = self._known
+            drift = np.abs(sizes / before - 1).max()
+            terms = zip(known, traces.mean, self.job.sample.layout.terms, strict=True)
+            # What each term's whole fixed trace does to its variances, in standard errors.
+            pull = max((np.diag(a) / np.diag(b)).max() * np.sqrt(t.levels / 2) for a, b, t in terms)
+            if drift * pull < _ALLOWED_DRIFT * self.job.noise:
+                edges = np.cumsum([len(each) for each in known])[:-1]
+                growths = np.split(np.sqrt(sizes / before), edges)
+                fixed = [each * np.outer(by, by) for each, by in zip(known, growths, strict=True)]
+        if fixed is None:
+            fixed = solution.fixed_traces()
+            self._known = (sizes, fixed) if (sizes > 0).all() else None
+        elif not solution.is_update:
+            fixed = solution.fixed_traces(fixed[0])
         return Traces([whole - part for whole, part in zip(traces.replicates, fixed, strict=True)])
 
     def point(self, theta: Array, solution: PenalizedSolution) -> DeviancePoint:

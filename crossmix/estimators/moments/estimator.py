@@ -14,6 +14,7 @@ from crossmix.estimators.job import FINAL_TOL, FitJob
 from crossmix.estimators.variances.entries import CovarianceEntries
 from crossmix.exceptions import DataError
 from crossmix.runtime.arrays import TINY, Array
+from crossmix.shards import lead_sums
 from crossmix.shards.crossing import Crossing
 from crossmix.shards.shard import Shard
 from crossmix.shards.sums import LeastSquaresProblem
@@ -42,8 +43,8 @@ def _between(sums: Array, sizes: Array) -> Array:
 
 
 def _lead_between(shard: Shard, combination: Array) -> Array:
-    """Return ``_between`` for a shard's levels of the lead, on the residuals [X y] combination."""
-    sums = shard.lead_sums[:, 0, : len(combination)] @ combination
+    """Return ``_between`` for a shard's levels of the lead, on a combination of the raw columns."""
+    sums = lead_sums.times(shard, combination[:, None])[:, 0, 0]
     return _between(sums, shard.lead_gram[:, 0, 0])
 
 
@@ -53,8 +54,9 @@ def moment_equations(
     """Return the matrix and the right-hand side of the equations above, for the residuals at these
     coefficients. There is one for each term with an intercept, and last that of U_e / W."""
     layout, weight, combination = problem.layout, problem.weight, np.append(-coefficients, 1.0)
-    parts = zip(layout.split(problem.block_sums @ combination), problem.block_grams, strict=True)
-    lead = problem.shards.sum(_lead_between, combination)
+    raw = problem.basis @ combination
+    parts = zip(layout.split(problem.raw_block_sums @ raw), problem.block_grams, strict=True)
+    lead = problem.shards.sum(_lead_between, raw)
     totals = np.array([lead, *(_between(sums[:, 0], grams[:, 0, 0]) for sums, grams in parts)])
     used = [k for k, term in enumerate(layout.terms) if term.has_intercept]
     between, squared_sizes = totals[used].T

@@ -24,7 +24,7 @@ from crossmix.estimators.variances.newton import DeviancePoint, SearchEnd, minim
 from crossmix.estimators.variances.parameters import ParameterMatrix, VarianceSpace
 from crossmix.exceptions import DataError
 from crossmix.runtime.arrays import Array
-from crossmix.shards import per_level
+from crossmix.shards import lead_sums, per_level
 from crossmix.shards.shard import Shard
 from crossmix.solvers.solution import PenalizedSolution, PredictedEffects
 
@@ -146,17 +146,18 @@ def _weak_parts(
     return [part for part in free if is_weak[part.term]]
 
 
-def _between_levels(grams: Array, sums: Array, scores: Array, variance: float) -> tuple[Array, ...]:
-    """Return X'W P X and X'W P e, where P projects on a term's columns and e holds the
-    residuals."""
+def _unshrunk(grams: Array, scores: Array, variance: float) -> tuple[Array, Array]:
+    """Return each level's (Z'WZ)^-1, where it has one, and that times its scores."""
     inverses = per_level.shrinkage(grams, np.sqrt(variance) * np.eye(grams.shape[1]))[0]
-    means = per_level.flat(per_level.times(inverses, scores))[:, 0]
-    return per_level.weighted_gram(sums, inverses), means @ per_level.flat(sums)
+    return inverses, per_level.times(inverses, scores)
 
 
-def _lead_between_levels(shard: Shard, variance: float) -> tuple[Array, ...]:
-    """Return ``_between_levels`` for a shard's levels of the lead."""
-    return _between_levels(shard.lead_gram, shard.lead_sums, shard.scores, variance)
+def _lead_between_levels(shard: Shard, variance: float, raw_width: int) -> tuple[Array, ...]:
+    """Return a shard's part of R'W P R and R'W P e. R holds the raw columns, P projects on the
+    lead's columns, and e holds the residuals."""
+    inverses, means = _unshrunk(shard.lead_gram, shard.scores, variance)
+    between = lead_sums.weighted_gram(shard, inverses, raw_width)
+    return between, lead_sums.transposed_times(shard, means, raw_width)
 
 
 def _within_gain(solution: PenalizedSolution, effects: PredictedEffects, term: int) -> float:
@@ -167,14 +168,20 @@ def _within_gain(solution: PenalizedSolution, effects: PredictedEffects, term: i
     layout = problem.layout
     variance = _UNSHRUNK * layout.terms[term].levels / problem.weight
     if term == 0:
-        between, slope = effects.shards.sum(_lead_between_levels, variance)
+        between, slope = effects.shards.sum(_lead_between_levels, variance, layout.raw_width)
     else:
         sums, scores = (
-            layout.split(each)[term - 1] for each in (problem.block_sums, effects.block_scores)
+            layout.split(each)[term - 1] for each in (problem.raw_block_sums, effects.block_scores)
         )
-        between, slope = _between_levels(problem.block_grams[term - 1], sums, scores, variance)
-    within = (1 + _RIDGE) * problem.gram[:p, :p] - between[:p, :p]
-    return float(slope[:p] @ np.linalg.solve(within, slope[:p]))
+        inverses, means = _unshrunk(problem.block_grams[term - 1], scores, variance)
+        between = per_level.weighted_gram(sums, inverses)
+        slope = per_level.flat(sums).T @ per_level.flat(means)
+    basis = problem.basis[:, :p]
+    within, slope = (
+        (1 + _RIDGE) * problem.gram[:p, :p] - basis.T @ between @ basis,
+        slope[:, 0] @ basis,
+    )
+    return float(slope @ np.linalg.solve(within, slope))
 
 
 def rough_job(job: FitJob) -> FitJob:

@@ -32,13 +32,18 @@ class CoarseSpace:
 
 
 def _shared_moves(system: PenalizedSystem, basis: HierarchicalBasis) -> Array:
-    """Return F, which has the mean of each column of each term. A level takes part in a mean as far
-    as its rows, and not its prior, determine it."""
+    """Return F, which has the mean of each column of each term.
+
+    A level takes part in a mean as far as its rows, and not its prior, determine it. Among several
+    terms, the plain means are added: only their differences leave every fitted value as it was.
+    """
     layout = system.layout
-    moves = np.zeros((system.size, layout.slots[-1].stop))
+    plain, weighted = np.zeros((2, system.size, layout.slots[-1].stop))
     for span, own, inverses in zip(layout.spans, layout.slots, basis.inverses, strict=True):
-        moves[span, own] = per_level.flat(np.eye(inverses.shape[1]) - inverses)
-    return basis.with_answers(moves)
+        plain[span, own] = np.tile(np.eye(inverses.shape[1]), (len(inverses), 1))
+        weighted[span, own] = plain[span, own] - per_level.flat(inverses)
+    weighted = basis.with_answers(weighted)
+    return weighted if len(layout.rest) == 1 else np.hstack([weighted, plain])
 
 
 def find_coarse_space(

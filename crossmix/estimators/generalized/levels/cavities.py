@@ -35,7 +35,7 @@ from crossmix.shards.shard import Shard
 
 MOST_AXES = 2  # A grid's nodes grow as this power. Further columns of the lead join e.
 # The least variance in each direction of the lead, so that its grid has some width.
-_LEAST_VARIANCE = 1e-5
+LEAST_VARIANCE = 1e-5
 _CALIBRATIONS = 4  # Rounds of matching the variance of e to the axes that it stands in for.
 
 
@@ -69,9 +69,6 @@ def _principal_axes(
         grams = per_level.times(
             per_level.inverses(np.eye(shard.width) + per_level.times(grams, shard.excess)), grams
         )
-    if shard.width == 1:
-        roots = np.sqrt(priors)
-        return shard.for_rows(roots[:, 0]) * columns, roots, np.abs(grams * priors)[:, 0]
     roots = np.linalg.cholesky(priors)
     information, vectors = np.linalg.eigh(per_level.transposed(roots) @ grams @ roots)
     roots = roots @ vectors[:, :, ::-1]
@@ -110,7 +107,7 @@ def find_cavity(
     """Return the cavity that, together with the rows' sites, gives each row this posterior mean of
     its linear predictor and this score. ``others`` is from ``other_terms.block_uncertainty``."""
     own, shared = others
-    root = matrix_root(shard.lead_covariance, _LEAST_VARIANCE)
+    root = matrix_root(shard.lead_covariance, LEAST_VARIANCE)
     priors = np.tile(root @ root.T, (shard.levels, 1, 1))
     priors[:, 0, 0] += shared
     smoothed = shard.weights / (1 + shard.weights * own)

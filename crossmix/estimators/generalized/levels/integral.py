@@ -56,7 +56,7 @@ class _Grids:
         self._rows = shard.starts, rows.y, rows.weights, cavity.base, cavity.loadings, cavity.own
         self._grid = np.empty((levels, 2)), np.empty((levels, 2)), np.empty((levels, 2), np.int64)
         self._reaches, self._served = np.empty((levels, axes)), np.zeros(levels, bool)
-        self._posteriors, self._averages = np.empty((levels, 6)), np.zeros((4, len(rows)))
+        self._posteriors, self._averages = np.empty((levels, 6)), np.empty((4, len(rows)))
         self._at_nodes = np.empty(0), np.empty(0)  # A batch's slopes and curvatures.
         guess = cavity.means, cavity.deviations
         grids.first_grids(

@@ -5,6 +5,7 @@ that it proposes. Where mismatches fall slowly, the trail's steps are mixed so t
 cancel (Anderson, 1965).
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,6 +14,7 @@ import numpy as np
 from crossmix.estimators.generalized.levels.cavities import level_grams
 from crossmix.estimators.generalized.propagation.sites import SiteUpdate
 from crossmix.runtime.arrays import TINY, Array
+from crossmix.runtime.jit import kernel, u
 from crossmix.shards import per_level
 from crossmix.shards.executor import Shards
 from crossmix.shards.shard import Shard
@@ -69,16 +71,27 @@ def _changes(shard: Shard) -> tuple[Array, float]:
     A change is that in a row's weight and in its score, both relative to the weight. A row's
     importance is w / (1 + w), so that a few large counts do not hide the rest.
     """
-    typical = (shard.trail[-1][0].weights + shard.trail[-1][1].weights) / 2
-    importance = typical / (1 + typical)
-    scaling, changes = np.sqrt(importance) / typical, np.empty((len(shard.trail), 2, len(typical)))
+    latest = tuple(sites.weights for sites in shard.trail[-1])
+    changes, importance = np.empty((len(shard.trail), 2, len(shard.rows))), 0.0
     for (old, new), out in zip(shard.trail, changes, strict=True):
-        out[0] = (new.weights - old.weights) * scaling
-        out[1] = new.weights * (new.response - shard.predictor)
-        out[1] -= old.weights * (old.response - shard.predictor)
-        out[1] *= scaling
+        importance = _fill_changes(old[:2], new[:2], latest, shard.predictor, out)
     lines = changes.reshape(len(changes), -1)
-    return lines @ lines.T, float(importance.sum())
+    return lines @ lines.T, importance
+
+
+@kernel
+def _fill_changes(old: Any, new: Any, latest: Any, eta: Array, out: Array) -> float:
+    """Write one step's changes to ``out``, and return the total importance. ``old`` and ``new`` hold
+    weights and responses, and ``latest`` the old and new weights of the latest step."""
+    total = 0.0
+    for row in range(u(len(eta))):
+        typical = (latest[0][row] + latest[1][row]) / 2
+        scaling = 1 / math.sqrt(typical * (1 + typical))
+        scores = old[0][row] * (old[1][row] - eta[row]), new[0][row] * (new[1][row] - eta[row])
+        out[0, row] = (new[0][row] - old[0][row]) * scaling
+        out[1, row] = (scores[1] - scores[0]) * scaling
+        total += (typical * scaling) ** 2
+    return total
 
 
 def take_step(mixture: Array, share: float, memory: int, shard: Shard) -> tuple[Shard, int]:

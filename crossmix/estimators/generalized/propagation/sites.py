@@ -23,9 +23,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from crossmix.estimators.generalized.levels.cavities import Cavity, find_cavity, level_grams
+from crossmix.estimators.generalized.levels.cavities import (
+    LEAST_VARIANCE,
+    Cavity,
+    find_cavity,
+    level_grams,
+)
 from crossmix.estimators.generalized.levels.integral import LevelPosteriors, integrate
 from crossmix.estimators.generalized.levels.other_terms import block_uncertainty
+from crossmix.estimators.generalized.propagation import one_column
 from crossmix.estimators.generalized.working import LEAST_WEIGHT, LinearPredictor, fixed_part
 from crossmix.estimators.sample import less_offset
 from crossmix.families.accuracy import IntegralAccuracy
@@ -64,24 +70,19 @@ class SiteUpdate:
         """Return each row's linear predictor and score under the present sites, and the cavity."""
         layout, shard = self.predictor.layout, with_shrinkage(shard, self.solved_covariance)[0]
         others = block_uncertainty(shard, layout, self.block_variances)
-        if not np.array_equal(self.lead_covariance, self.solved_covariance):
-            shard = with_shrinkage(shard, self.lead_covariance)[0]
-        eta, columns = (
-            fixed_part(shard.rows, self.predictor.coefficients),
-            layout.columns(shard.rows, 0),
-        )
+        eta = fixed_part(shard.rows, self.predictor.coefficients)
         if self.predictor.block_effects is not None:
             shard.add_block_part(eta, self.predictor.block_effects)
+        residuals = shard.response - less_offset(shard.rows, eta)
+        if shard.width == 1:
+            return _cavity_of_one_column(shard, self.lead_covariance, others, eta, residuals)
+        if not np.array_equal(self.lead_covariance, self.solved_covariance):
+            shard = with_shrinkage(shard, self.lead_covariance)[0]
+        columns = shard.rows.lead_value
 
         def lead_part(effects: Array) -> Array:
-            repeated = shard.for_rows(effects[:, :, 0])
-            return (
-                repeated[:, 0]
-                if layout.lead.is_intercept
-                else per_level.row_dots(columns, repeated)
-            )
+            return per_level.row_dots(columns, shard.for_rows(effects[:, :, 0]))
 
-        residuals = shard.response - less_offset(shard.rows, eta)
         sums = shard.level_sums(columns * (shard.weights * residuals)[:, None])[:, :, None]
         absorbed = per_level.times(shard.shrinkage, sums)  # By the effects and by the excess.
         scores = shard.weights * (residuals - lead_part(absorbed))
@@ -97,7 +98,8 @@ class SiteUpdate:
         bare = Shard(shard.first, shard.starts, shard.rows, predictor=less_offset(shard.rows, eta))
         if not posterior.resolved:
             return bare, False
-        step = _present(shard), _matched(shard, cavity, posterior)
+        matched = _matched_in_one_column if shard.width == 1 else _matched
+        step = _present(shard), matched(shard, cavity, posterior)
         return replace(bare, trail=(*shard.trail, step)), True
 
     def deviance(self, shard: Shard) -> float:
@@ -143,11 +145,8 @@ def _matched(shard: Shard, cavity: Cavity, posterior: LevelPosteriors) -> Sites:
     falls = [shard.level_sums(posterior.slope_covariances * each[:, None]) for each in loadings.T]
     together = -per_level.times(np.stack(falls, axis=1), per_level.inverses(posterior.covariances))
     sizes = per_level.times(per_level.transposed(roots), roots)
-    if loadings.shape[1] == 1:
-        together, ridge = np.maximum(together, 0), _NO_INFORMATION * sizes
-    else:
-        typical = np.einsum("iaa->i", np.linalg.solve(sizes, one_by_one))
-        ridge = (_NO_INFORMATION + _NO_SPREAD * typical)[:, None, None] * sizes
+    typical = np.einsum("iaa->i", np.linalg.solve(sizes, one_by_one))
+    ridge = (_NO_INFORMATION + _NO_SPREAD * typical)[:, None, None] * sizes
     excess = per_level.inverses(symmetric(together) + ridge) - per_level.inverses(
         one_by_one + ridge
     )
@@ -158,3 +157,34 @@ def _matched(shard: Shard, cavity: Cavity, posterior: LevelPosteriors) -> Sites:
         response=less_offset(rows, response + posterior.slopes / curvatures),
         excess=per_level.times(per_level.times(roots, excess), per_level.transposed(roots)),
     )
+
+
+def _cavity_of_one_column(
+    shard: Shard, covariance: Array, others: tuple[Array, Array], eta: Array, residuals: Array
+) -> tuple[Array, Array, Cavity]:
+    """Return what ``SiteUpdate._cavity`` does. ``eta`` lacks the lead's part, and gains it."""
+    own, shared = others
+    (scores, base, loadings), (means, deviations, roots) = (
+        [np.empty(length) for _ in range(3)] for length in (len(eta), shard.levels)
+    )
+    rows = shard.rows.lead_value, shard.weights, residuals, own
+    levels = shard.lead_gram.ravel(), _present(shard).excess.ravel(), shared
+    out = eta, scores, base, loadings, means, deviations, roots
+    one_column.fill_cavities(shard.starts, rows, levels, covariance.item(), LEAST_VARIANCE, out)
+    of_levels = means[:, None], deviations[:, None], roots[:, None, None]
+    return eta, scores, Cavity(base, loadings[:, None], own, *of_levels)
+
+
+def _matched_in_one_column(shard: Shard, cavity: Cavity, posterior: LevelPosteriors) -> Sites:
+    """Return what ``_matched`` does."""
+    weights, response, excess = map(np.empty, (len(shard.rows), len(shard.rows), shard.levels))
+    of_rows = posterior.slopes, posterior.slope_covariances.ravel(), posterior.curvatures
+    one_column.fill_sites(
+        shard.starts,
+        (cavity.base, cavity.loadings.ravel(), cavity.own, cavity.roots.ravel()),
+        (*of_rows, posterior.means.ravel(), posterior.covariances.ravel()),
+        shard.rows.weights,
+        (LEAST_WEIGHT, _NO_INFORMATION, _SHARPEST),
+        (weights, response, excess),
+    )
+    return Sites(weights, less_offset(shard.rows, response), excess[:, None, None])
