@@ -14,7 +14,7 @@ from crossmix.families.binomial import Binomial
 from crossmix.families.smoothing import smoothed_on_grid
 from crossmix.families.table import FAMILIES
 from crossmix.runtime.jit import inlined, kernel
-from crossmix.runtime.vector_arithmetic import exp, log, minimum
+from crossmix.runtime.vectors import exp, log, minimum
 from crossmix.sources.interface import FrameSource
 from crossmix.sources.opening import OPENERS
 from tests import battery

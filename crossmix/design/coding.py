@@ -26,6 +26,11 @@ MAX_COLUMNS = 4_000  # This bounds the columns before contrasts, whose cross-pro
 _FAR_FROM_ZERO = 2
 _SIZES_IN_RANGE = 4  # A range of two standard deviations each way is this many typical sizes.
 
+# A simulation fits one model many times, so this many codings are kept, if no factor in them has
+# more than these levels.
+_MOST_REMEMBERED, _REMEMBERED_LEVELS = 256, 50
+_remembered: dict[Any, tuple["Subterm", ...]] = {}
+
 # Numeric columns to multiply, each given as a variable and the number of its column.
 Numbers = tuple[tuple[str, int], ...]
 # A slot is such a product with some factors. It has a raw column for each combination of levels.
@@ -88,6 +93,26 @@ class _StandIn:
 def choose_subterms(terms: Terms, predictors: Predictors) -> tuple[Subterm, ...]:
     """Return the model matrix's subterms, with the order, contrasts and names that patsy gives."""
     _check_size(terms, predictors)
+    key = terms, tuple(_signature(predictors[code]) for term in terms for code in term)
+    if None in key[1]:
+        return _ask_patsy(terms, predictors)
+    if (found := _remembered.get(key)) is None:
+        if len(_remembered) >= _MOST_REMEMBERED:
+            _remembered.clear()
+        found = _remembered[key] = _ask_patsy(terms, predictors)
+    return found
+
+
+def _signature(predictor: Numeric | Categorical) -> Any:
+    """Return all that patsy's coding of a predictor depends on, or None if that is too much."""
+    if isinstance(predictor, Numeric):
+        return len(predictor.low)
+    is_plain = predictor.contrast is None and len(predictor.levels) <= _REMEMBERED_LEVELS
+    return tuple((type(level), repr(level)) for level in predictor.levels) if is_plain else None
+
+
+def _ask_patsy(terms: Terms, predictors: Predictors) -> tuple[Subterm, ...]:
+    """Do the work of ``choose_subterms``."""
     stand_ins = {code: _StandIn(code, predictors[code]) for term in terms for code in term}
     termlist = [patsy.Term([stand_ins[code] for code in term]) for term in terms]
     try:
@@ -170,7 +195,11 @@ class Coding:
                 centres[code] = np.where(far | self.centre_all, middle, 0.0)
         return centres
 
-    def _pieces(self) -> Iterator[tuple[Slot, float, Array, Array, bool]]:
+    @cached_property
+    def _pieces(self) -> list[tuple[Slot, float, Array, Array, bool]]:
+        return list(self._find_pieces())
+
+    def _find_pieces(self) -> Iterator[tuple[Slot, float, Array, Array, bool]]:
         """Yield each slot's part in some columns of the model matrix.
 
         A piece is the slot, a multiplier, a contrast, the columns, and whether the part is the
@@ -181,6 +210,10 @@ class Coding:
         for subterm in self.subterms:
             factors = sorted(subterm.contrasts)
             numeric = sorted(set(subterm.variables) - set(factors))
+            if not subterm.variables:
+                yield ((), ()), 1.0, np.ones((1, 1)), np.array([first]), True
+                first += 1
+                continue
             sizes = [
                 subterm.contrasts[code].shape[1]
                 if code in factors
@@ -192,7 +225,7 @@ class Coding:
             contrast: Array = np.ones((1, 1))
             for code in factors:
                 contrast = np.kron(contrast, subterm.contrasts[code])
-            for choice in np.ndindex(columns.shape[: len(numeric)]):
+            for choice in itertools.product(*map(range, columns.shape[: len(numeric)])):
                 numbers = tuple(zip(numeric, choice, strict=True))
                 shifted = [number for number in numbers if self._centres[number[0]][number[1]]]
                 for count in range(len(shifted) + 1):
@@ -205,7 +238,7 @@ class Coding:
     @cached_property
     def _slots(self) -> dict[Slot, slice]:
         """The raw columns of each slot. Slots without a factor, which are dense, come first."""
-        found = dict.fromkeys(slot for slot, *_ in self._pieces() if slot != ((), ()))
+        found = dict.fromkeys(slot for slot, *_ in self._pieces if slot != ((), ()))
         slots: dict[Slot, slice] = {((), ()): slice(CONSTANT, CONSTANT + 1)}
         start = FIRST_DENSE
         for slot in sorted(found, key=lambda slot: bool(slot[1])):
@@ -227,7 +260,7 @@ class Coding:
         """Return the (raw columns, model columns) matrix that takes raw rows to the model matrix.
         Without centres, it gives the model matrix of the centred numbers."""
         out = np.zeros((self.raw_width, len(self.names)))
-        for slot, multiplier, contrast, columns, is_product in self._pieces():
+        for slot, multiplier, contrast, columns, is_product in self._pieces:
             if is_product or with_centres:
                 out[self._slots[slot], columns] += multiplier * contrast
         return out

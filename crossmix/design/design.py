@@ -37,6 +37,8 @@ class CodedBatch:
     @classmethod
     def joined(cls, parts: list["CodedBatch"]) -> "CodedBatch":
         """Return the rows of all these batches, one after another."""
+        if len(parts) == 1:
+            return parts[0]
         values = {
             key: np.concatenate([part.values[key] for part in parts]) for key in parts[0].values
         }

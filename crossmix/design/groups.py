@@ -5,8 +5,6 @@ from itertools import combinations, permutations
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import solve_triangular
-from scipy.sparse.csgraph import connected_components
 
 from crossmix.design.coding import Coding, Predictors, Subterm, choose_subterms
 from crossmix.design.rows import Term
@@ -14,7 +12,7 @@ from crossmix.design.structures.structure import CovarianceStructure, correlated
 from crossmix.design.structures.table import by_keyword, from_pattern
 from crossmix.exceptions import FormulaError, TooLargeError
 from crossmix.formula.parser import RandomTerm, plain_name
-from crossmix.runtime.arrays import Array
+from crossmix.runtime.arrays import Array, triangular_inverse
 from crossmix.runtime.caching import cached_property
 
 MAX_WIDTH = 20  # This bounds a random term's columns. Its covariance grows as their square.
@@ -58,6 +56,8 @@ class Group:
         """The pair ``basis`` and ``Term.to_user``, which centre and scale each correlated block by
         a QR decomposition. The model stays the same, and it stays well conditioned whatever the
         units of a slope."""
+        if not self.coding.predictors:  # An intercept is the constant as it is.
+            return self.coding.matrix(), np.ones((1, 1))
         sizes = self.coding.typical_sizes()[:, None]
         matrix = self.coding.matrix() * sizes
         basis, to_user = np.zeros_like(matrix), np.zeros((len(self.columns),) * 2)
@@ -65,7 +65,7 @@ class Group:
             q, r = np.linalg.qr(matrix[:, block])
             signs = np.where(np.diag(r) < 0, -1.0, 1.0)
             basis[:, block] = q * signs / sizes
-            to_user[np.ix_(block, block)] = solve_triangular(r, np.diag(signs))
+            to_user[np.ix_(block, block)] = triangular_inverse(r.T).T * signs
         return basis, to_user
 
     @property
@@ -118,6 +118,8 @@ def _structures(
     placed: list[tuple[RandomTerm, list[int]]], names: list[str]
 ) -> tuple[CovarianceStructure, ...]:
     """Find a group's structures, given each of its terms with the places of that term's columns."""
+    if len(placed) == 1 and placed[0][0].structure is None and placed[0][0].correlated:
+        return tuple(from_pattern([tuple(placed[0][1])], []))
     joined, named = np.zeros((len(names),) * 2, bool), []
     uses = np.bincount(np.concatenate([places for _, places in placed]))
     for term, places in placed:
@@ -130,10 +132,10 @@ def _structures(
             )
         else:
             named.append(by_keyword()[term.structure](tuple(places)))
-    block_of = connected_components(joined, directed=False)[1]
-    blocks = sorted(
-        tuple(np.flatnonzero(block_of == k).tolist()) for k in set(block_of[np.diag(joined)])
-    )
+    linked = joined
+    for _ in range(len(placed) - 1):  # A chain of columns passes through each term at most once.
+        linked = linked @ joined
+    blocks = sorted({tuple(line.nonzero()[0].tolist()) for line in linked if line.any()})
     zeros = [pair for block in blocks for pair in combinations(block, 2) if not joined[pair]]
     return *from_pattern(blocks, zeros), *named
 

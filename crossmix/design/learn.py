@@ -199,6 +199,7 @@ def _bare_text(variables: Variables, source: Source, survey: Survey) -> set[str]
     return {
         key[1]
         for key, expression in variables.expressions.items()
-        if key[0] == PREDICTOR and expression.column and source.is_text(expression.column)
+        if key[0] == PREDICTOR and expression.column
         if isinstance(seen := survey.variables[key], LevelCounts) and seen.levels.dtype != np.bool_
+        if source.is_text(expression.column)
     }

@@ -4,6 +4,7 @@ An array with no rows stands for all ones (values, weights) or all zeros (offset
 """
 
 from dataclasses import dataclass, fields
+from itertools import accumulate
 
 import numpy as np
 
@@ -85,7 +86,7 @@ class Term:
         """The sets of columns that may be correlated with each other."""
         return correlated_blocks(self.structures)
 
-    @property
+    @cached_property
     def width(self) -> int:
         return len(self.to_user)
 
@@ -161,5 +162,5 @@ class TermLayout:
 
 def _adjacent(sizes: list[int]) -> list[slice]:
     """Return consecutive slices of these sizes, starting at zero."""
-    edges = np.cumsum([0, *sizes]).tolist()
+    edges = [0, *accumulate(sizes)]
     return [slice(start, stop) for start, stop in zip(edges, edges[1:], strict=False)]

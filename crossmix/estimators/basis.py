@@ -3,11 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from crossmix.design.coding import Coding
 from crossmix.design.rows import CONSTANT, RESPONSE_COLUMN, RawRows
-from crossmix.runtime.arrays import Array
+from crossmix.runtime.arrays import Array, triangular_inverse
 
 # Eigenvalues of the scaled cross-products below this share of the largest are rounding error.
 _RANK_CUTOFF = 1e-13
@@ -39,7 +38,7 @@ class OrthonormalBasis:
     def with_response(self) -> Array:
         """The (raw columns, p + 1) matrix that takes the raw columns to [X y]."""
         response = np.arange(len(self.columns)) == RESPONSE_COLUMN
-        return np.column_stack([self.columns, response])
+        return np.concatenate([self.columns, response[:, None]], axis=1)
 
     @property
     def for_new_rows(self) -> Array:
@@ -82,14 +81,14 @@ def find_basis(raw_gram: Array, coding: Coding) -> OrthonormalBasis:
     orthonormal, chosen = _gram_schmidt(columns[:, order], limits[order])
     kept = order[chosen]
     triangle = np.triu(orthonormal.T @ columns[:, kept])
-    to_user = solve_triangular(triangle, np.eye(len(kept))) if len(kept) else triangle
+    to_user = triangular_inverse(triangle.T).T
     logdet = 2 * float(np.log(np.abs(np.diag(triangle))).sum())
     # Some combinations of the raw columns are zero on the fit's rows, and need not be on new
     # ones. Only there do we follow the user's columns, which would lose a timestamp's digits.
     ours = inverse @ orthonormal
     gap = matrix[:, kept] @ to_user - ours
     beyond = gap - inverse @ (root @ gap)
-    dropped = np.delete(np.arange(len(limits)), kept)
+    dropped = np.flatnonzero(np.bincount(kept, minlength=len(limits)) == 0)
     aliases = orthonormal.T @ columns[:, dropped]
     return OrthonormalBasis(
         columns=ours,

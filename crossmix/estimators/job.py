@@ -2,10 +2,9 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from crossmix.estimators.sample import EstimationSample
-from crossmix.runtime.arrays import Array
+from crossmix.estimators.variances.parameters import HeldVariances, VarianceSpace
+from crossmix.runtime.caching import cached_property
 from crossmix.solvers.interface import Solver
 
 PROMISED_NOISE = 0.05  # The most Monte Carlo error in a variance, in standard errors, by default.
@@ -14,14 +13,6 @@ _CHANGE_PER_TOL = 1000  # A solve on the way is this much more accurate than the
 _TIGHT_TOL = 1e-5  # However small the change, a solve on the way is no tighter than this,
 _TOL_MARGIN = 10  # or than the job's tolerance over this, if that is less.
 _LOOSEST_TOL = 3e-4  # No solve is looser than this, however large the change.
-
-
-@dataclass(frozen=True)
-class HeldVariances:
-    """Variances that are given, in the user's coordinates. NaN marks a free entry."""
-
-    covariances: list[Array]
-    scale: float | None
 
 
 @dataclass(frozen=True)
@@ -37,8 +28,13 @@ class FitJob:
     maxiter: int
     noise: float = PROMISED_NOISE
 
+    @cached_property
+    def space(self) -> VarianceSpace:
+        """The variance parameters that are free."""
+        return VarianceSpace(self.sample.layout, self.held)
+
     def solve_tol(self, change: float) -> float:
         """Return the tolerance for a solve while the variances still make this relative change."""
-        return float(
-            np.clip(change / _CHANGE_PER_TOL, min(_TIGHT_TOL, self.tol / _TOL_MARGIN), _LOOSEST_TOL)
+        return min(
+            max(change / _CHANGE_PER_TOL, min(_TIGHT_TOL, self.tol / _TOL_MARGIN)), _LOOSEST_TOL
         )

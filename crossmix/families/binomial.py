@@ -16,7 +16,7 @@ from crossmix.families.single_trials import single_trials_on_grid
 from crossmix.families.smoothing import NO_PARAMETERS, smoothed_on_grid
 from crossmix.runtime.arrays import Array
 from crossmix.runtime.jit import inlined, kernel
-from crossmix.runtime.vector_arithmetic import (
+from crossmix.runtime.vectors import (
     absolute,
     choose,
     exp,

@@ -16,8 +16,7 @@ from crossmix.families.numerics import SAFE_EXPONENT
 from crossmix.families.smoothing import line_of_nodes, smoothed
 from crossmix.runtime.arrays import LANES, Array
 from crossmix.runtime.jit import inlined, kernel, u
-from crossmix.runtime.vector_arithmetic import exp, lane_numbers, largest, minimum
-from crossmix.runtime.vectors import load, or_one, store
+from crossmix.runtime.vectors import exp, lane_numbers, largest, load, minimum, or_one, store
 
 _LARGEST_VARIANCE = 0.1  # Beyond this v, the higher cumulants are far above their leading terms.
 # The first term that is left out is about the first number times m (m s)^5. In the curvature, which

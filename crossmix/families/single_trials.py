@@ -11,8 +11,7 @@ from crossmix.families.numerics import SAFE_EXPONENT
 from crossmix.families.smoothing import line_of_nodes
 from crossmix.runtime.arrays import LANES
 from crossmix.runtime.jit import inlined, kernel, u
-from crossmix.runtime.vector_arithmetic import exp, lane_numbers, log
-from crossmix.runtime.vectors import load, store, zeros
+from crossmix.runtime.vectors import exp, lane_numbers, load, log, store, zeros
 
 # No node of a rule for e lies further out than its variance plus this many standard deviations,
 # which bounds the exponents.

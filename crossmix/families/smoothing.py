@@ -23,17 +23,20 @@ import numpy as np
 from crossmix.families.accuracy import HERMITE_RULES
 from crossmix.runtime.arrays import LANES
 from crossmix.runtime.jit import inlined, template, u
-from crossmix.runtime.vector_arithmetic import (
+from crossmix.runtime.vectors import (
     choose,
     exp,
     lane_numbers,
     largest,
+    load,
     log,
     maximum,
     minimum,
+    or_one,
     sqrt,
+    store,
+    zeros,
 )
-from crossmix.runtime.vectors import load, or_one, store, zeros
 
 NO_PARAMETERS = np.empty(0)  # For a family that has no parameters of its own.
 

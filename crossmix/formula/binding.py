@@ -73,6 +73,14 @@ class Binder(ast.NodeTransformer):
         self.calls: list[tuple[int, str]] = []  # Each transform's depth of nesting and arguments.
         self._local: set[str] = set()
 
+    def source(self) -> str:
+        """Return the rewritten code, and collect what it uses."""
+        code = self.code
+        if code.isidentifier() and code.isascii() and code in self.scope.columns:
+            self.columns[code] = None
+            return f"_data[{code!r}]"
+        return ast.unparse(self.visit(read_code(code, self.scope)))
+
     def _column(self, name: str) -> ast.expr:
         """Note that the column is used, and return the code that reads it."""
         self.columns[name] = None

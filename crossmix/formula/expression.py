@@ -12,7 +12,7 @@ import pandas as pd
 
 from crossmix.exceptions import FormulaError
 from crossmix.formula import pickling
-from crossmix.formula.binding import Binder, read_code
+from crossmix.formula.binding import Binder
 from crossmix.formula.functions import FUNCTIONS
 from crossmix.formula.reach import Reach, find_reach
 from crossmix.formula.scope import Absent, Scope
@@ -61,7 +61,7 @@ class Expression:
         self.code = code
         binder = Binder(code, scope)
         try:
-            self._source = ast.unparse(binder.visit(read_code(code, scope)))
+            self._source = binder.source()
         except FormulaError:
             raise
         except (SyntaxError, RecursionError, MemoryError, ValueError) as error:

@@ -6,6 +6,7 @@ import re
 import tokenize
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import patsy
@@ -16,6 +17,8 @@ from crossmix.formula.scanner import FormulaText, quote, replace_names, scan
 
 MAX_TERMS = 2_000  # This bounds the expanded terms, whose number can double with each '*'.
 MAX_SUMMANDS = 300  # This bounds the written terms, since patsy recurses once for each.
+
+_REMEMBERED = 256  # The formulas that are kept, since a simulation fits one many times.
 
 # This matches what counts_code writes.
 _COUNTS_CODE = re.compile(r'cbind_proportion\(Q\("(?:[^"\\]|\\.)*"\), (?P<proportion>.*)\)')
@@ -52,6 +55,13 @@ class Formula:
 
 def parse(formula: str, structures: Collection[str] = ()) -> Formula:
     """Split a formula into its parts. ``structures`` has the keywords of covariance structures."""
+    read = _parse if isinstance(formula, str) else _parse.__wrapped__  # ``scan`` explains the type.
+    return read(formula, tuple(structures))
+
+
+@lru_cache(_REMEMBERED)
+def _parse(formula: str, structures: tuple[str, ...]) -> Formula:
+    """Do the work of ``parse``."""
     text = scan(formula)
     tildes = text.find("~")
     if len(tildes) != 1 or tildes[0] == 0:
@@ -101,6 +111,8 @@ def is_counts_code(code: str) -> bool:
 def plain_name(code: str) -> str:
     """Return the name to show for a variable: a column's own name in place of ``Q("name")``, and a
     proportion in place of its counts."""
+    if "(" not in code:
+        return code
     if counts := _COUNTS_CODE.fullmatch(code):
         code = counts["proportion"]
     match _syntax(code):

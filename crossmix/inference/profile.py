@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from crossmix.estimators.estimate import Estimate
-from crossmix.estimators.job import FitJob, HeldVariances
+from crossmix.estimators.job import FitJob
 from crossmix.estimators.methods import Estimator
+from crossmix.estimators.variances.parameters import HeldVariances
 from crossmix.exceptions import ConvergenceWarning, warn
 
 # The most trials for an end of the interval, each with twice or half the last standard deviation.

@@ -8,9 +8,10 @@ from typing import Any
 from crossmix.design.arrays import as_model
 from crossmix.design.learn import bind, learn
 from crossmix.design.structures.table import by_keyword
-from crossmix.estimators.job import PROMISED_NOISE, FitJob, HeldVariances
+from crossmix.estimators.job import PROMISED_NOISE, FitJob
 from crossmix.estimators.methods import Estimator
 from crossmix.estimators.sample import EstimationSample
+from crossmix.estimators.variances.parameters import HeldVariances
 from crossmix.families.family import Family
 from crossmix.formula.parser import Formula, parse, plain_name
 from crossmix.formula.scope import caller_namespace
@@ -31,6 +32,7 @@ from crossmix.sources.opening import open_source
 # many rows, and the looser second one from there on, where each iteration costs more.
 _SMALL_ROWS = 20_000
 _SMALL_TOL, _LARGE_TOL = 1e-6, 1e-4
+_THREADED_ROWS = 1_000_000  # A frame this long is read by all cores, as files always are.
 
 
 def one_of(name: str, value: Any, choices: tuple[Any, ...], advice: str = "") -> Any:
@@ -103,7 +105,8 @@ class CrossedModel:
         """Bind the formula's names to columns or to ``caller``, read the data, and keep them with
         the design that is learned from them."""
         variables, source = bind(formula, source, caller, weights, missing)
-        with thread_pool(1 if isinstance(source, FrameSource) else None), progress_bar("auto"):
+        is_short = isinstance(source, FrameSource) and len(source.frame) < _THREADED_ROWS
+        with thread_pool(1 if is_short else None), progress_bar("auto"):
             announce("reading the data")
             self._data = learn(formula, family, variables, source)
 
@@ -205,7 +208,7 @@ class CrossedModel:
             job = make_job()
             if estimator.family.has_residual_variance and held.scale is None:
                 job.sample.require_residual()
-            unidentified = check_identified(design, job.sample, held, estimator.family)
+            unidentified = check_identified(design, job, estimator.family)
             estimate = estimator(job)
             record = record_fit(
                 design=design,

@@ -9,7 +9,7 @@ import pandas as pd
 
 from crossmix.design.design import Design
 from crossmix.design.groups import Group
-from crossmix.estimators.job import HeldVariances
+from crossmix.estimators.variances.parameters import HeldVariances
 from crossmix.runtime.arrays import TINY_ROOT, Array, symmetric
 
 _ROUNDING = 1e-8  # An eigenvalue of a given correlation matrix may be this far below zero.

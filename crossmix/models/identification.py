@@ -9,10 +9,10 @@ from itertools import combinations, compress
 import numpy as np
 
 from crossmix.design.design import Design
-from crossmix.estimators.job import HeldVariances
+from crossmix.estimators.job import FitJob
 from crossmix.estimators.sample import EstimationSample
 from crossmix.estimators.variances.entries import CovarianceEntries
-from crossmix.estimators.variances.parameters import VarianceSpace
+from crossmix.estimators.variances.parameters import HeldVariances
 from crossmix.estimators.variances.redundancy import redundant_directions
 from crossmix.exceptions import DataError
 from crossmix.families.family import Family
@@ -36,13 +36,11 @@ _SPANNED_BELOW = 1e-6
 _COLLINEAR_BELOW = 1e-12
 
 
-def check_identified(
-    design: Design, sample: EstimationSample, held: HeldVariances, family: Family
-) -> str | None:
+def check_identified(design: Design, job: FitJob, family: Family) -> str | None:
     """Raise a ``DataError`` for a term that adds nothing. Otherwise return the warning that the fit
     must carry if some combination of variances is undetermined, or else None."""
-    _refuse_idle_terms(design, sample, held, family)
-    space = VarianceSpace(sample.layout, held)
+    sample, space = job.sample, job.space
+    _refuse_idle_terms(design, sample, job.held, family)
     directions = redundant_directions(sample, space, family)
     return _describe(design, space.entries, directions, family) if len(directions) else None
 
@@ -145,8 +143,8 @@ def _check_columns(sample: EstimationSample, term: int, columns: list[str], free
     for block in own.blocks:
         used = [column for column in block if columns[column] in free]
         for count, column in enumerate(used, 1):
-            part = (gram / sizes / sizes[:, None])[np.ix_(used[:count], used[:count])]
-            if np.linalg.eigvalsh(part)[0] < _COLLINEAR_BELOW:
+            part = (gram / sizes / sizes[:, None])[used[:count]][:, used[:count]]
+            if (part[0, 0] if count == 1 else np.linalg.eigvalsh(part)[0]) < _COLLINEAR_BELOW:
                 raise DataError(
                     f"The random {columns[column]} of {own.name!r} is zero, or a combination of "
                     "the term's other columns, so its variance cannot be estimated. Remove it."

@@ -8,7 +8,6 @@ from crossmix.estimators.job import PROMISED_NOISE, FitJob
 from crossmix.estimators.methods import Estimator
 from crossmix.estimators.sample import EstimationSample
 from crossmix.estimators.variances.entries import CovarianceEntries
-from crossmix.estimators.variances.parameters import VarianceSpace
 from crossmix.exceptions import (
     AliasedWarning,
     ConvergenceWarning,
@@ -100,6 +99,8 @@ def _flatness_findings(sample: EstimationSample, estimate: Estimate) -> list[Fin
 
 def _skew_findings(sample: EstimationSample, estimate: Estimate) -> list[Finding]:
     """Return a warning for each term whose variance expectation propagation may well understate."""
+    if not estimate.shortfalls:
+        return []
     layout, errors = sample.layout, _variance_errors(sample, estimate)
     found: list[Finding] = []
     for k, share in estimate.shortfalls.items():
@@ -123,7 +124,8 @@ def _findings(
     """Return the notes on a fit's aliasing, convergence and accuracy, each with its warning's
     class. ``unidentified`` is the message from ``check_identified``, if any."""
     found: list[Finding] = [(unidentified, InferenceWarning)] if unidentified else []
-    if aliased := [str(name) for name in np.delete(design.fixed.names, sample.basis.kept)]:
+    kept = set(sample.basis.kept.tolist())
+    if aliased := [name for k, name in enumerate(design.fixed.names) if k not in kept]:
         found.append(
             (
                 "Dropped as aliased, being empty or combinations of other columns: "
@@ -202,7 +204,10 @@ def record_fit(
         )
         if not np.isnan(value)
     ]
-    lead, lines = np.concatenate(estimate.effects.shards.sum(_lead_effects)), user_variances(design)
+    lead, lines = (
+        np.concatenate(estimate.effects.shards.sum(_lead_effects)),
+        user_variances(design, job.space.entries),
+    )
     history = [[*lines @ step.entries, step.change, step.sweeps] for step in estimate.history]
     return FitRecord(
         design=design,
@@ -221,7 +226,7 @@ def record_fit(
             each[:, :, 0] for each in (lead, *sample.layout.split(estimate.effects.block_effects))
         ],
         held=given + [RESIDUAL] * (held.scale is not None),
-        free_variances=len(VarianceSpace(sample.layout, held)),
+        free_variances=len(job.space),
         converged=estimate.failure is None and estimate.separation is None,
         notes=[message for message, _ in findings],
         history=np.reshape(history, (len(history), len(lines) + 2)),

@@ -1,5 +1,6 @@
 """The part of the results that concerns the fixed effects."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,19 @@ from crossmix.results.wald import Wald, quantile, two_sided
 from crossmix.runtime.arrays import Array, symmetric
 
 
+@lru_cache(maxsize=32)
+def _as_index(names: tuple[str, ...]) -> pd.Index:
+    """Return the names as an index, which takes pandas longer than all else in a small table."""
+    return pd.Index(list(names))
+
+
 class CoefficientResults:
     """The coefficients, their errors and their tests, which ``CrossedResults`` inherits."""
 
     _record: FitRecord
 
     def _series(self, values: Array) -> pd.Series:
-        return pd.Series(values, self._record.names, float)
+        return pd.Series(np.asarray(values, float), _as_index(tuple(self._record.names)).view())
 
     @property
     def params(self) -> pd.Series:

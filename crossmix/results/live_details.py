@@ -28,10 +28,9 @@ from crossmix.solvers.solution import PenalizedSolution
 from crossmix.sources.interface import FrameSource
 
 
-def user_variances(design: Design) -> Array:
+def user_variances(design: Design, entries: CovarianceEntries) -> Array:
     """Return the matrix that takes the entries to the user's variances, in the order of their
     labels, and then the scale."""
-    entries = CovarianceEntries(design.layout)
     lines = [entries.to_user(design.position(name)) for name in design.groups]
     return np.vstack([*lines, np.eye(len(entries.places) + 1)[-1]])
 
@@ -92,8 +91,9 @@ class LiveDetails:
 
     @cached_property
     def variance_errors(self) -> VarianceErrors:
-        record, lines = self.record, user_variances(self.record.design)
+        record = self.record
         with self.fitted() as (job, estimate):
+            lines = user_variances(record.design, job.space.entries)
             covariance = estimate.entry_covariance
             if estimate.residual_of is not None:
                 weighted = any(role == WEIGHT for role, _ in record.design.variables.expressions)

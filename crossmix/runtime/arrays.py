@@ -13,6 +13,8 @@ TINY = 1e-300  # Keeps a divisor from zero, and changes no number that matters.
 TINY_ROOT = 1e-150  # The same, for a length that is divided by twice.
 # The most numbers in a temporary array that should stay in the CPU's cache.
 CACHED_NUMBERS = 65_536
+FEW_ROWS = 5000  # Up to this many rows, NumPy does a kernel's work, and no compiler is waited for.
+_UNALIGNED = 1024  # With up to this many numbers, aligning an array costs more than it saves.
 _LEAST_EIGENVALUE = 1e-10  # With a unit diagonal, an eigenvalue up to this counts as zero.
 
 
@@ -26,6 +28,8 @@ def aligned_zeros(*shape: int) -> Array:
     size = 1
     for length in shape:
         size *= length
+    if size <= _UNALIGNED:
+        return np.zeros(shape)
     buffer = np.zeros(size + LANES)
     skip = -buffer.__array_interface__["data"][0] // 8 % LANES
     return buffer[skip : skip + size].reshape(shape)
@@ -46,7 +50,16 @@ def chunks(length: int, size: int) -> Iterator[slice]:
 
 def symmetric(matrix: Array) -> Array:
     """Return (A + A') / 2 for a matrix A, or for each matrix of a stack."""
-    return (matrix + np.swapaxes(matrix, -1, -2)) / 2
+    return (matrix + matrix.swapaxes(-1, -2)) / 2
+
+
+def block_diagonal(blocks: list[Array]) -> Array:
+    """Return the matrix with these square blocks on its diagonal. SciPy's is far slower."""
+    out, first = np.zeros((sum(map(len, blocks)),) * 2), 0
+    for block in blocks:
+        own = slice(first, first + len(block))
+        out[own, own], first = block, own.stop
+    return out
 
 
 def matrix_root(covariance: Array, floor: float = 0.0) -> Array:

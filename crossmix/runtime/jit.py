@@ -1,72 +1,88 @@
-"""Decorators that compile the loops over rows, the *kernels*, with numba."""
+"""Decorators that compile the loops over rows, the *kernels*, with numba.
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+Starting numba takes as long as a hundred small fits, which need no kernel. So the decorators only
+take note of a function, and numba is imported when the first kernel is called.
+"""
+
+import threading
+from collections.abc import Callable
+from functools import update_wrapper
 from typing import Any
 
-import numba
 import numpy as np
-from numba.core.compiler_lock import global_compiler_lock
 
-from crossmix.runtime.code_cache import CheckedCache
 from crossmix.runtime.threads import hold_during_forks
-
-# Kernels allocate nothing: without reference counting they compile and run faster.
-_OPTIONS: dict[str, Any] = {
-    "nogil": True,
-    "error_model": "numpy",
-    "fastmath": {"contract"},
-    "_nrt": False,
-}
-_SETTINGS: Any = numba.config
 
 u = np.uintp  # Indexing with an unsigned number skips the test for a negative index.
 
-hold_during_forks(global_compiler_lock)
+_waiting: list["Deferred"] = []  # Those that numba has not yet been told of.
+_lock = threading.RLock()
+hold_during_forks(_lock)
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+class Deferred:
+    """Stands for one of numba's objects, both in Python and in a kernel's code.
+
+    ``make`` is given the module ``compiler.compiling``, and returns the object.
+    """
+
+    def __init__(self, make: Callable[[Any], Any]) -> None:
+        self._make, self._made = make, None
+        with _lock:
+            _waiting.append(self)
+
+    @property
+    def compiled(self) -> Any:
+        """numba's object. All that wait are made with it, since a kernel may call any of them."""
+        if self._made is None or _waiting:
+            with _lock:
+                from crossmix.runtime.compiler import compiling
+
+                while _waiting:
+                    _waiting[0]._made = _waiting[0]._make(compiling)
+                    del _waiting[0]
+        return self._made
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.compiled(*arguments)
+
+    @property
+    def _numba_type_(self) -> Any:
+        """numba asks this of any unknown object that it finds in a kernel's code."""
+        from crossmix.runtime.compiler import compiling
+
+        return compiling.type_of(self.compiled)
+
+    # numba reads these two to decide whether to paste a function into its caller.
+
+    @property
+    def targetoptions(self) -> Any:
+        return self.compiled.targetoptions
+
+    @property
+    def py_func(self) -> Any:
+        return self.compiled.py_func
+
+    def __reduce__(self) -> str:
+        return str(vars(self)["__qualname__"])  # Pickled by name, as a function is.
+
+
+def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function on first use, and keep the result on disk if some folder is writable."""
-    compiled = _compile_on_first_use(function, _OPTIONS)
-    with suppress(RuntimeError, OSError):  # No folder is writable, or the source is not a file.
-        compiled._cache = CheckedCache(function, _OPTIONS)  # In place of that of cache=True.
-    return compiled
+    return update_wrapper(Deferred(lambda compiling: compiling.kernel(function)), function)
 
 
-def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+def inlined(function: Callable[..., Any]) -> Any:
     """Compile a helper into the kernels that call it."""
-    options = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
-    return _compile_on_first_use(function, options)
+    options = {"forceinline": True, "no_cpython_wrapper": True}
+    return update_wrapper(Deferred(lambda compiling: compiling.helper(function, options)), function)
 
 
-def template(function: Callable[..., Any]) -> Callable[..., Any]:
+def template(function: Callable[..., Any]) -> Any:
     """Paste a helper into its callers before they are compiled.
 
     It may then take a compiled function as an argument, which would otherwise keep the caller out
     of the disk cache.
     """
-    return _compile_on_first_use(function, _OPTIONS | {"inline": "always"})
-
-
-def _compile_on_first_use(function: Callable[..., Any], options: dict[str, Any]) -> Any:
-    """Wrap a function in ``numba.njit``, so that it compiles even if NUMBA_DISABLE_JIT is set."""
-    if not _SETTINGS.DISABLE_JIT:
-        return numba.njit(**options)(function)
-    with _compiler_switched_on():
-        compiled = numba.njit(**options)(function)
-    compiled.compile = _compiler_switched_on()(compiled.compile)
-    return compiled
-
-
-@contextmanager
-def _compiler_switched_on() -> Iterator[None]:
-    """Override NUMBA_DISABLE_JIT within the ``with`` block.
-
-    People set it to debug their own code, but our kernels cannot run as plain Python.
-    """
-    with global_compiler_lock:
-        setting, _SETTINGS.DISABLE_JIT = _SETTINGS.DISABLE_JIT, 0
-        try:
-            yield
-        finally:
-            _SETTINGS.DISABLE_JIT = setting
+    options = {"inline": "always"}
+    return update_wrapper(Deferred(lambda compiling: compiling.helper(function, options)), function)

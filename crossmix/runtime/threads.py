@@ -43,7 +43,8 @@ class _BlasLimits:
     def apply(self) -> None:
         """Set each library to the latest request, capped by its original setting, or restore it."""
         for library, original in zip(_blas_libraries(), self.original, strict=False):
-            library.set_num_threads(min(original, self.requests[-1]) if self.requests else original)
+            if original > 1:
+                library.set_num_threads(min([original, *self.requests[-1:]]))
 
 
 _blas = _BlasLimits()

@@ -4,6 +4,7 @@ The *lead* is the random term with the most levels, and a shard is a run of its 
 their rows. Throughout, shard k has the levels from ``edges[k]`` up to ``edges[k + 1]``.
 """
 
+from collections.abc import Sequence
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -13,10 +14,10 @@ import numpy as np
 from crossmix.design.design import CodedBatch, Design
 from crossmix.design.evaluation.values import GROUP
 from crossmix.design.learn import ModelData
-from crossmix.runtime.arrays import Array
+from crossmix.runtime.arrays import FEW_ROWS, Array, chunks
 from crossmix.runtime.threads import ordered_map
 from crossmix.shards.executor import LocalShards, Shards
-from crossmix.shards.kernels import counting_order
+from crossmix.shards.kernels.levels import counting_order
 from crossmix.shards.shard import Shard
 from crossmix.shards.spill import Spilled, SpilledShards, SpillFile
 from crossmix.sources.interface import changed_between_readings
@@ -29,6 +30,7 @@ _ROWS_PER_BLOCK_COLUMN = 8
 _SUMS_PER_ROW = 4  # With many fixed columns, it aims at returning at most this many sums a row.
 _FEWEST_SHARDS = 2  # However large the block, many rows are worth a second thread.
 _USUAL_SHARDS = 16  # The most shards, unless ``MAX_ROWS`` calls for more.
+_RUN_ROWS = 131_072  # The rows that are dealt out at once. A column of them fits in the cache.
 _MOST_FILES = 32  # The most temporary files of pieces, since they are all open at once.
 
 
@@ -64,6 +66,8 @@ def _edges(data: ModelData) -> Array:
     worthwhile = layout.nobs // max(MIN_ROWS, per_effect * layout.block_size)
     count = min(1 << max(worthwhile.bit_length() - 1, 0), _USUAL_SHARDS)
     count = max(count, -(-layout.nobs // MAX_ROWS), min(layout.nobs // MIN_ROWS, _FEWEST_SHARDS))
+    if count == 1:
+        return np.array([0, len(data.lead_counts)])
     targets = np.arange(1, count, dtype=np.int64) * layout.nobs / count
     ends = np.searchsorted(np.cumsum(data.lead_counts), targets)
     return np.unique([0, *(ends + 1), len(data.lead_counts)])
@@ -75,41 +79,53 @@ def _sort(codes: Array, counts: Array) -> tuple[Array, Array]:
     ``counts`` holds how often each code occurs.
     """
     starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
+    if len(codes) <= FEW_ROWS:
+        return starts, codes.astype(np.min_scalar_type(len(counts))).argsort(kind="stable")
     order = np.empty(len(codes), np.intp)
     counting_order(np.require(codes, np.int32, ["C", "W"]), starts.copy(), order)
     return starts, order
 
 
 def _in_memory(data: ModelData, edges: Array) -> Shards:
-    """Return the shards of data that are held in memory as one batch."""
-    assert data.batch is not None
-    coded = data.design.code(data.batch)
-    starts, order = _sort(coded.of(GROUP)[data.design.layout.lead.name], data.lead_counts)
+    """Return the shards of data that are held in memory as one batch.
 
-    def make(number: int) -> Shard:
-        own = starts[edges[number] : edges[number + 1] + 1]
-        rows = data.design.rows(coded[order[own[0] : own[-1]]])
-        return Shard(int(edges[number]), own - own[0], rows)
-
-    return LocalShards(list(ordered_map(make, range(len(edges) - 1))))
-
-
-def _split(design: Design, edges: Array, frame: Any) -> list[CodedBatch | None]:
-    """Code a frame's rows, and return the piece of them that belongs to each shard.
-
-    The pieces keep the data's own narrow types. A frame with no usable rows gives None for each.
+    Picking each shard's rows from the whole batch would wait on memory for every number. So runs of
+    rows that fit in the cache are first dealt out to the shards, and each shard is then sorted.
     """
+    assert data.batch is not None
+    coded, design, owners = data.design.code(data.batch), data.design, _owners(edges)
+    pieces: list[Any] = [(coded,)]
+    if len(edges) > 2:
+        runs = [coded[part] for part in chunks(coded.length, _RUN_ROWS)]
+        pieces = list(zip(*ordered_map(partial(_deal, design, owners), runs), strict=True))
+    return LocalShards(list(ordered_map(partial(_join, design, edges), list(enumerate(pieces)))))
+
+
+def _owners(edges: Array) -> Array:
+    """Return the number of the shard that has each of the lead's levels."""
+    numbers = np.arange(len(edges) - 1)
+    return np.repeat(numbers.astype(np.min_scalar_type(len(edges))), np.diff(edges))
+
+
+def _deal(design: Design, owners: Array, coded: CodedBatch) -> list[CodedBatch]:
+    """Return the piece of these rows that belongs to each shard, in the data's own narrow types."""
+    shards = owners.take(coded.of(GROUP)[design.layout.lead.name])
+    starts, order = _sort(shards, np.bincount(shards, minlength=int(owners[-1]) + 1))
+    if not (shards[1:] >= shards[:-1]).all():
+        coded = coded[order]
+    return [coded[first:last] for first, last in pairwise(starts)]
+
+
+def _split(design: Design, edges: Array, frame: Any) -> Sequence[CodedBatch | None]:
+    """Code a frame's rows, and return the piece of them that belongs to each shard. A frame with no
+    usable rows gives None for each."""
     batch = design.evaluate(frame)
     if not batch.length:
         return [None] * (len(edges) - 1)
     coded = design.code(batch)
     if any(codes.min() < 0 for codes in coded.of(GROUP).values()):
         raise changed_between_readings()
-    # Sorted pieces make the shard's own sort a merge, which reads memory in order.
-    lead = coded.of(GROUP)[design.layout.lead.name]
-    starts, order = _sort(lead, np.bincount(lead, minlength=edges[-1]))
-    coded = coded[order]
-    return [coded[first:last] for first, last in pairwise(starts[edges])]
+    return _deal(design, _owners(edges), coded)
 
 
 def _join(design: Design, edges: Array, numbered: tuple[int, list[CodedBatch | None]]) -> Shard:

@@ -10,12 +10,11 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from crossmix.design.rows import TermLayout
-from crossmix.runtime.arrays import Array
+from crossmix.runtime.arrays import FEW_ROWS, Array
 from crossmix.shards.executor import Shards
-from crossmix.shards.kernels import join_columns
+from crossmix.shards.kernels.levels import join_columns, tabulate_cells
 from crossmix.shards.shard import Shard
 
 
@@ -42,6 +41,21 @@ def pair_table(first: Array, second: Array, values: Array, shape: tuple[int, int
     return sparse.coo_array((values, (first, second)), shape).tocsr()
 
 
+def _cells_with_lead(
+    shard: Shard, codes: Array, levels: int, weights: Array
+) -> tuple[Array, Array]:
+    """Return the two tables of ``tabulate_cells``, for a term with these codes and levels."""
+    of_term, of_lead = np.zeros((levels, 3)), np.empty((shard.levels, 2))
+    if len(codes) > FEW_ROWS:
+        tabulate_cells(shard.starts, codes, shard.rows.weights, of_term, of_lead)
+        return of_term, of_lead
+    cells, which = np.unique(shard.lead.astype(np.int64) * levels + codes, return_inverse=True)
+    sizes, (lead, own) = np.bincount(which, weights), np.divmod(cells, levels)
+    of_term[:, 1], of_term[:, 2] = (np.bincount(own, each, levels) for each in (sizes, sizes**2))
+    of_lead[:, 0], of_lead[:, 1] = np.bincount(lead), np.bincount(lead, sizes**2)
+    return of_term, of_lead
+
+
 def _tabulate(shard: Shard, layout: TermLayout) -> tuple[Any, ...]:
     """Return the shard's part of the sums from which ``find_crossing`` makes a ``Crossing``.
 
@@ -55,17 +69,10 @@ def _tabulate(shard: Shard, layout: TermLayout) -> tuple[Any, ...]:
     codes = [layout.codes(rows, term) for term in range(len(terms))]
     with_lead, met = [], np.zeros(shard.levels)
     for term in range(1, len(terms)):
-        table = shard.cells(codes[term][:, None], weights, terms[term].levels)
-        squares = table.data**2
-        met += np.diff(table.indptr) * terms[term].width
-        with_lead.append(
-            (
-                table.nnz,
-                (np.add.reduceat(squares, table.indptr[:-1]) / sizes).sum(),
-                np.bincount(table.indices, squares, terms[term].levels),
-                np.bincount(table.indices, table.data, terms[term].levels),
-            )
-        )
+        of_term, of_lead = _cells_with_lead(shard, codes[term], terms[term].levels, weights)
+        met += of_lead[:, 0] * terms[term].width
+        overlap = (of_lead[:, 1] / sizes).sum()
+        with_lead.append((int(of_lead[:, 0].sum()), overlap, of_term[:, 2], of_term[:, 1]))
     tables = tuple(
         pair_table(codes[k], codes[other], weights, (terms[k].levels, terms[other].levels))
         for k, other in combinations(range(1, len(terms)), 2)
@@ -109,6 +116,8 @@ def components(shards: Shards, layout: TermLayout, terms: int) -> Array:
 
     The graph has the levels of those terms and of the lead, joined where they share a row.
     """
+    from scipy.sparse.csgraph import connected_components
+
     size = layout.spans[terms - 1].stop
     links = np.hstack(shards.sum(_links, size, layout.slots[terms - 1].stop))
     graph = pair_table(links[0], links[1], np.ones(links.shape[1], bool), (size, size))

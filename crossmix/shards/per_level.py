@@ -13,6 +13,7 @@ from crossmix.runtime.reduce import total
 # The most columns for which ``column_outer_sums`` uses BLAS, whose wasted work grows as the square
 # of their number.
 _MOST_BLAS_COLUMNS = 32
+_FEW_LEVELS = 500  # With up to this many levels, NumPy's overhead for each is not worth a compiler.
 
 
 @kernel
@@ -34,6 +35,8 @@ def times(left: Array, right: Array) -> Array:
     """Return ``left @ right`` for each level, without the overhead that matmul has for each."""
     if left.shape[1:] == (1, 1):
         return left * right
+    if len(left) <= _FEW_LEVELS:
+        return left @ right
     out = np.empty((len(left), left.shape[1], right.shape[2]))
     _multiply(np.ascontiguousarray(left), np.ascontiguousarray(right), out)
     return out
@@ -43,6 +46,8 @@ def each_times(matrix: Array, blocks: Array) -> Array:
     """Return ``matrix @ blocks``: the same matrix times each level's."""
     if matrix.shape == (1, 1):
         return matrix[0, 0] * blocks
+    if len(blocks) <= _FEW_LEVELS:
+        return matrix @ blocks
     return times(matrix[None].repeat(len(blocks), axis=0), blocks)
 
 
@@ -123,6 +128,8 @@ def shifted_inverse(blocks: Array) -> tuple[Array, float]:
     if blocks.shape[1] == 1:
         return 1 / (1 + blocks), float(np.log1p(blocks).sum())
     inverse = np.ascontiguousarray(blocks + np.eye(blocks.shape[1]))
+    if len(blocks) <= _FEW_LEVELS:
+        return np.linalg.inv(inverse), float(np.linalg.slogdet(inverse)[1].sum())
     return inverse, _invert(inverse)
 
 

@@ -13,15 +13,15 @@ import numpy as np
 from scipy import sparse
 
 from crossmix.design.rows import Rows, TermLayout
-from crossmix.runtime.arrays import LANES, Array, aligned_zeros
-from crossmix.shards import kernels
+from crossmix.runtime.arrays import FEW_ROWS, LANES, Array, aligned_zeros
+from crossmix.shards.kernels import diagonal, sweeps
 
 # From this many rows, a shard gets kernels with unrolled loops. Each takes a second to compile.
 _WORTH_SPECIALISING = 10_000
 # The most columns that those take, of the lead and of the block.
 _UNROLLED_WIDTH, _UNROLLED_SLOTS = 3, 4
 _TILE_LEVELS = 64  # The levels that a sweep handles at once, which bounds its scratch space.
-_ROWS_FOR_PAIRS = 3  # From this many rows a level, ``kernels.sweep_pair`` is the faster.
+_ROWS_FOR_PAIRS = 3  # From this many rows a level, ``sweeps.sweep_pair`` is the faster.
 _NO_BLOCKS = np.empty((0, 0, 0))  # Tells a kernel that an input is absent, or an output unwanted.
 
 
@@ -50,6 +50,7 @@ class Shard:
     excess: Array = _nothing()
     lead_gram: Array = _nothing()  # (levels, width, width) Z'WZ
     lead_sums: Array = _nothing()  # (levels, width, padded raw columns): see ``shards.lead_sums``
+    cross: Array = _nothing()  # (levels, width, block size) N, only if the model is small
     lead_covariance: Array = _nothing()  # (width, width), which the shrinkage is for
     shrinkage: Array = _nothing()  # (levels, width, width)
     scores: Array = _nothing()  # (levels, width, 1) Z'V^-1 (y - X beta)
@@ -84,7 +85,7 @@ class Shard:
         return (self.lead * self.width)[:, None] + np.arange(self.width, dtype=np.int32)
 
     def _kernel_arguments(self, slots: Array | None = None) -> tuple[Any, ...]:
-        """Return the first nine arguments of ``kernels.sweep`` and ``kernels.level_information``.
+        """Return the first nine arguments of ``sweeps.sweep`` and ``diagonal.level_information``.
 
         Their types choose among five compiled versions. Four are for a few columns, with or without
         slopes in the lead and in the block, and one is for any model. None stands for all slots.
@@ -106,9 +107,22 @@ class Shard:
         """Return the stacked diagonal blocks of Z_B'W Z_B - N'M N, for the terms in these slots."""
         out = np.zeros((layout.block_size, layout.block_width))
         cells = np.zeros((layout.block_size, self.width))
+        if (slot := self._paired_slot(slots)) is not None:
+            rows = self.starts, self.rows.index, self.weights
+            diagonal.pair_information(slot, *rows, self.shrinkage, cells, out)
+            return out
         scratch = cells, np.empty(self.width), np.empty(self.rows.index.shape[1])
-        kernels.level_information(*self._kernel_arguments(slots), slot_ranges(layout), scratch, out)
+        diagonal.level_information(
+            *self._kernel_arguments(slots), slot_ranges(layout), scratch, out
+        )
         return out
+
+    def _paired_slot(self, slots: Array | None) -> int | None:
+        """Return the only one of these slots, if the kernels for a pair of intercepts suit it."""
+        rows = self.rows
+        used = range(rows.index.shape[1]) if slots is None else slots
+        is_pair = len(used) == 1 and not len(rows.lead_value) and not len(rows.value)
+        return int(used[0]) if is_pair and len(rows) >= _ROWS_FOR_PAIRS * self.levels else None
 
     def sweep(self, panels: Array, with_own: bool, slots: Array | None = None) -> Array:
         """Return -N'M N b for the panels b, plus Z_B'W Z_B b if ``with_own``, as panels. Terms
@@ -122,6 +136,8 @@ class Shard:
 
         ``sums`` has the shape (levels, width, columns), with the columns padded by ``pad_columns``.
         """
+        if len(self.cross):
+            return to_panels(self._lines.T @ (self.shrinkage @ sums).reshape(-1, sums.shape[2]))
         out = aligned_zeros(sums.shape[2] // LANES, size, LANES)
         self._run(np.empty((len(out), 0, 0)), False, sums, _NO_BLOCKS, out)
         return out
@@ -132,8 +148,16 @@ class Shard:
         ``sums`` is overwritten by the result. If it is not given, it counts as zero.
         """
         left = np.zeros((self.levels, self.width, len(panels) * LANES)) if sums is None else sums
-        self._run(panels, False, left, left, np.empty((len(panels), 0, 0)))
+        if len(self.cross):
+            left -= (self._lines @ from_panels(panels, left.shape[2])).reshape(left.shape)
+        else:
+            self._run(panels, False, left, left, np.empty((len(panels), 0, 0)))
         return left
+
+    @property
+    def _lines(self) -> Array:
+        """A small model's N, with a line for each of the lead's effects."""
+        return self.cross.reshape(self.levels * self.width, self.cross.shape[2])
 
     def _run(
         self,
@@ -144,20 +168,16 @@ class Shard:
         out: Array,
         slots: Array | None = None,
     ) -> None:
-        """Run ``kernels.sweep`` on each panel, which overwrites ``left`` and adds to ``out``."""
+        """Run ``sweeps.sweep`` on each panel, which overwrites ``left`` and adds to ``out``."""
         rows, arguments = self.rows, (*self._kernel_arguments(slots), sums)
-        used = range(rows.index.shape[1]) if slots is None else slots
-        is_pair = len(used) == 1 and not (with_own or len(rows.lead_value) or len(rows.value))
-        if is_pair and len(rows) >= _ROWS_FOR_PAIRS * self.levels:
-            arguments = int(used[0]), self.starts, rows.index, self.weights, self.shrinkage, sums
+        if not with_own and (slot := self._paired_slot(slots)) is not None:
+            arguments = slot, self.starts, rows.index, self.weights, self.shrinkage, sums
             for panel in range(len(panels)):
-                kernels.sweep_pair(*arguments, panel * LANES, panels[panel], left, out[panel])
+                sweeps.sweep_pair(*arguments, panel * LANES, panels[panel], left, out[panel])
             return
         tile = aligned_zeros(2 * self.width * _TILE_LEVELS, LANES)
-        for panel in range(len(panels) if len(used) else 0):
-            kernels.sweep(
-                *arguments, panel * LANES, panels[panel], with_own, tile, left, out[panel]
-            )
+        for panel in range(len(panels) if rows.index.shape[1] else 0):
+            sweeps.sweep(*arguments, panel * LANES, panels[panel], with_own, tile, left, out[panel])
 
     def cells(self, index: Array, values: Array, size: int) -> sparse.csr_array:
         """Return a sparse (levels, size) table of the values' sums by the lead's level and index.
@@ -186,7 +206,11 @@ class Shard:
 
     def add_block_part(self, out: Array, block_effects: Array) -> Array:
         """Add the effects of all terms but the lead to ``out``, in place, and return it."""
-        kernels.add_product(self.rows.index, self.rows.value, block_effects.ravel(), out)
+        index, value = self.rows.index, self.rows.value
+        if len(out) <= FEW_ROWS:
+            out += (block_effects.take(index) * (value if len(value) else 1.0)).sum(axis=1)
+        else:
+            sweeps.add_product(index, value, block_effects.ravel(), out)
         return out
 
 

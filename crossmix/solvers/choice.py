@@ -2,14 +2,16 @@
 
 from crossmix.design.rows import TermLayout
 from crossmix.runtime.arrays import LANES
-from crossmix.runtime.caching import cached_property
 from crossmix.runtime.memory import memory_budget, require_memory
 from crossmix.shards.crossing import Crossing
 from crossmix.shards.executor import Shards
+from crossmix.shards.small import is_small
 from crossmix.solvers.backfit.probes import first_count
 from crossmix.solvers.backfit.solver import Backfit, BackfitSolver
-from crossmix.solvers.direct.pattern import SparsityPattern, find_pattern
-from crossmix.solvers.direct.solver import DirectSolver
+from crossmix.solvers.direct.dense import DenseSolver
+from crossmix.solvers.direct.ordering import TooCostly
+from crossmix.solvers.direct.pattern import SparsityPattern, find_pattern, seconds_for_rows
+from crossmix.solvers.direct.sparse import SparseSolver
 from crossmix.solvers.interface import Solver
 
 # Rough seconds that a sweep of one panel (eight columns) takes for each of a row's entries in the
@@ -32,11 +34,15 @@ class SolverChoice:
 
     def __init__(self, shards: Shards, layout: TermLayout, crossing: Crossing) -> None:
         self.shards, self.layout, self.crossing = shards, layout, crossing
+        self._pattern: SparsityPattern | None = None
+        self._least_seconds = seconds_for_rows(layout, crossing)  # What a direct iteration needs.
 
-    @cached_property
+    @property
     def pattern(self) -> SparsityPattern:
         """The direct solver's sparsity pattern, with its predicted time and memory."""
-        return find_pattern(self.shards, self.layout, self.crossing)
+        if self._pattern is None:
+            self._pattern = find_pattern(self.shards, self.layout, self.crossing)
+        return self._pattern
 
     def backfit_seconds(self) -> float:
         """Return a rough time for one iteration of a fit by backfitting."""
@@ -49,20 +55,30 @@ class SolverChoice:
 
     def direct_within(self, seconds: float) -> bool:
         """Return whether a direct iteration should take at most this long, and fit in memory."""
+        if self._pattern is None:
+            if seconds <= self._least_seconds:
+                return False
+            try:
+                self._pattern = find_pattern(self.shards, self.layout, self.crossing, seconds)
+            except TooCostly:
+                self._least_seconds = seconds
+                return False
         return (
             self.pattern.seconds <= seconds
             and self.pattern.bytes <= memory_budget() / _MEMORY_DIVISOR
         )
 
-    def direct(self, way_out: str = "Use solver='backfit', which costs O(N).") -> DirectSolver:
+    def direct(self, way_out: str = "Use solver='backfit', which costs O(N).") -> Solver:
         """Return a direct solver, or raise a ``TooLargeError`` that advises ``way_out``."""
+        if is_small(self.layout):
+            return DenseSolver()
         pattern = self.pattern
         what = (
             f"The direct solver, with {pattern.tail:,} dense columns and about "
             f"{pattern.seconds:,.0f} seconds an iteration,"
         )
         require_memory(pattern.bytes, what, way_out)
-        return DirectSolver(self.layout, pattern)
+        return SparseSolver(self.layout, pattern)
 
     def for_side_search(self, solver: Solver, exactly: bool) -> Solver:
         """Return a solver for work that must leave the state of the fit's own ``solver`` alone.
@@ -73,7 +89,9 @@ class SolverChoice:
 
     def solver(self, request: str | Backfit, seed: int) -> Solver:
         """Return a new solver for "auto", "direct", "backfit" or the settings in a ``Backfit``."""
-        if request == "auto":
+        if request == "auto" and is_small(self.layout):
+            request = "direct"
+        elif request == "auto":
             affordable = _PREFERENCE * self.backfit_seconds() + _ALLOWANCE
             request = "direct" if self.direct_within(affordable) else "backfit"
         if request == "direct":

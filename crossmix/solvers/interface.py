@@ -10,6 +10,7 @@ from typing import Protocol
 
 from crossmix.runtime.arrays import Array
 from crossmix.shards.shard import Shard
+from crossmix.shards.sums import LeastSquaresProblem
 from crossmix.solvers.system import PenalizedSystem
 
 Tolerance = float | Array  # For all columns, or for each.
@@ -116,3 +117,7 @@ class Solver(Protocol):
     def refine(self, excess: float) -> bool:
         """Change the solver so that the error of its traces falls by the ratio ``excess``, or as
         near to that as it can. Say whether anything changed."""
+
+    def cross_products(self, problem: LeastSquaresProblem) -> Array | None:
+        """Return the dense weighted cross-products of [Z X y], with the lead's effects first, if
+        they are few enough to work with in place of this solver. Otherwise return None."""

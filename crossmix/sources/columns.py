@@ -21,7 +21,7 @@ def is_missing(column: pd.Series) -> np.ndarray | None:
     """Return a mask of the rows that have no value, or None when all have one."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iub":
         return None
-    missing = column.isna().to_numpy()
+    missing = np.asarray(pd.isna(column.array))
     if column.dtype.kind == "f" and not isinstance(column.dtype, np.dtype):
         missing = np.isnan(column.to_numpy(float, na_value=np.nan))  # Arrow's NaN is not null.
     return missing if missing.any() else None

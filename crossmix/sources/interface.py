@@ -9,6 +9,7 @@ import pandas as pd
 
 from crossmix.exceptions import DataError
 from crossmix.formula.scope import suggest_column
+from crossmix.runtime.arrays import FEW_ROWS
 from crossmix.runtime.reduce import total
 from crossmix.runtime.threads import ordered_map
 
@@ -83,9 +84,20 @@ class FrameSource(Source):
     """A pandas frame in memory, as a source with one part."""
 
     def __init__(self, frame: pd.DataFrame) -> None:
-        self.frame, self.dtypes, self.length = frame, frame.dtypes, len(frame)
+        self.frame, self.length = frame, len(frame)
+
+    @property
+    def dtypes(self) -> pd.Series:  # type: ignore[override]
+        return self.frame.dtypes
+
+    @property
+    def columns(self) -> list[Any]:
+        return self.frame.columns.tolist()
 
     def _select(self, columns: list[str], extra: Mapping[str, Any]) -> "FrameSource":
+        if not extra and len(self.frame) <= FEW_ROWS and type(self.frame) is pd.DataFrame:
+            known = self.columns  # Copying a few rows takes less time than sharing them.
+            return FrameSource(self.frame.take([known.index(name) for name in columns], axis=1))
         chosen = {
             name: self._aligned(name, extra[name]) if name in extra else self.frame[name]
             for name in columns

@@ -8,8 +8,7 @@ from scipy import special
 
 from crossmix.families.accuracy import COARSE, FINE, MOST_RULE_NODES
 from crossmix.families.table import FAMILIES
-from crossmix.runtime.vector_arithmetic import exp, log
-from crossmix.runtime.vectors import load, store
+from crossmix.runtime.vectors import exp, load, log, store
 
 LOG_DENSITIES = {
     "logit": lambda y, eta: y * special.log_expit(eta) + (1 - y) * special.log_expit(-eta),

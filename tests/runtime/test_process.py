@@ -16,8 +16,9 @@ from numba.core.compiler_lock import global_compiler_lock
 
 import crossmix as cm
 from crossmix.estimators.variances import newton
-from crossmix.runtime import code_cache, memory
+from crossmix.runtime import memory
 from crossmix.runtime.caching import cached_property
+from crossmix.runtime.compiler import code_cache
 from crossmix.runtime.jit import kernel
 from tests.data import CROSSED, crossed
 
@@ -47,7 +48,7 @@ def compile_anew(tmp_path):
         exec(compile(path.read_text(), str(path), "exec"), names)
         double = kernel(names["double"])
         assert double(21) == 42
-        return double.stats
+        return double.compiled.stats
 
     return run
 
@@ -114,15 +115,34 @@ def test_a_kernel_is_compiled_again_when_a_helper_changes(switched_off, tmp_path
         code_cache._checksum.cache_clear()
         two_steps = importlib.import_module("loops.caller").two_steps
         assert two_steps(0) == 2 * size
-        assert bool(two_steps.stats.cache_hits) == is_cached
+        assert bool(two_steps.compiled.stats.cache_hits) == is_cached
         for name in ("loops", "loops.caller", "loops.helpers"):
             del sys.modules[name]
+
+
+def test_small_linear_fits_start_no_compiler():
+    code = """
+        import sys, crossmix as cm
+        for name, formula in [
+            ("sleepstudy", "Reaction ~ Days + (Days|Subject)"),
+            ("penicillin", "diameter ~ (1|plate) + (1|sample)"),
+            ("scotssec", "attain ~ verbal * sex + (verbal|primary) + (1|second)"),
+        ]:
+            data = cm.datasets.load(name)
+            fit = cm.gls(formula, data).fit(ddf="satterthwaite")
+            assert "Converged" in str(fit.summary())
+            fit.random_effects_sd, fit.fittedvalues, fit.predict(data), fit.tidy()
+        assert "numba" not in sys.modules
+    """
+    run_python(code)
 
 
 def test_switching_numba_off_affects_only_the_callers_code():
     code = """
         import numba, crossmix as cm
-        fit = cm.gls("diameter ~ (1|plate) + (1|sample)", cm.datasets.load("penicillin")).fit()
+        fit = cm.gls("diameter ~ (1|plate) + (1|sample)", cm.datasets.load("penicillin")).fit(
+            solver="backfit"
+        )
         assert abs(fit.vcomp["plate"] - 0.7169) < 1e-3
         own = lambda: 1
         assert numba.njit(own) is own

@@ -18,7 +18,7 @@ import crossmix as cm
 from crossmix.estimators.variances import newton
 from crossmix.runtime import progress
 from crossmix.shards import build
-from crossmix.solvers.direct import solver as direct
+from crossmix.solvers.direct import sparse as direct
 from tests.data import CROSSED, crossed
 
 

@@ -1,5 +1,6 @@
 """Every solver against dense GLS, at given variances."""
 
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -29,7 +30,7 @@ def check(fit, dense, tol=1e-7):
 )
 @pytest.mark.parametrize("fixed", ["x + f", "0 + x + u", "0 + f", "0"])
 @pytest.mark.parametrize("groups", ["a", "ab", "abc"])
-def test_intercepts(solver, fixed, groups):
+def test_intercepts(solver, fixed, groups, either_path):
     frame, weights = crossed(len(fixed + groups), n=120), "w" if len(groups) == 3 else None
     formula = f"y ~ {fixed} + " + " + ".join(f"(1|{name})" for name in groups)
     fit = cm.gls(formula, frame, weights=weights).fit(
@@ -50,7 +51,7 @@ TERMS = [
 @pytest.mark.parametrize("solver", ["backfit", "direct", cm.Backfit(clubbing=True)], ids=str)
 @pytest.mark.parametrize("terms", TERMS, ids=str)
 @pytest.mark.parametrize("rank", [1, 3])
-def test_slopes_nesting_and_singular_covariances(solver, terms, rank):
+def test_slopes_nesting_and_singular_covariances(solver, terms, rank, either_path):
     frame, rng = crossed(3, levels=(20, 6, 4)), np.random.default_rng(rank)
     dense = Dense(frame, "x + u", terms, weights="w")
     roots = {name: rng.normal(0, 0.4, (width, rank)) for name, width in dense.widths.items()}

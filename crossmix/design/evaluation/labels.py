@@ -10,8 +10,8 @@ import pandas as pd
 from patsy.util import SortAnythingKey
 
 from crossmix.exceptions import DataError
-from crossmix.runtime.arrays import Array
-from crossmix.runtime.threads import hold_during_forks
+from crossmix.runtime.arrays import Array, chunks
+from crossmix.runtime.threads import hold_during_forks, ordered_map
 from crossmix.sources.columns import EXACT_IN_FLOATS
 
 _INDEX_LOCK = threading.Lock()  # pandas builds an index's hash table lazily, and not safely.
@@ -20,6 +20,7 @@ hold_during_forks(_INDEX_LOCK)
 # Integers are coded by a table if their range is at most this many times the rows. A wider range
 # is hashed, so that the table's memory stays in proportion to the data.
 _TABLE_ENTRIES_PER_ROW = 8
+_RUN_ROWS = 131_072  # The rows that one thread codes at once, with temporary arrays in its cache.
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,10 @@ def factorize(column: pd.Series) -> Labels:
         return Labels(used.codes, used.levels, column.dtype.categories)
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iub":
         return _factorize_integers(column.to_numpy())
+    if isinstance(column.dtype, pd.StringDtype):  # Text always sorts, and one index is made.
+        codes, texts = column.array.factorize()
+        order = texts.argsort()
+        return Labels(_renumber(codes, order, len(order)), pd.Index(texts.take(order), copy=False))
     codes, uniques = pd.factorize(column)
     order = sort_order(uniques)
     return Labels(_renumber(codes, order, len(order)), uniques.take(order))
@@ -55,23 +60,35 @@ def factorize(column: pd.Series) -> Labels:
 def _factorize_integers(values: Array) -> Labels:
     if values.dtype.kind == "b":
         return _compact(values.view(np.int8), pd.Index([False, True]))
-    low, high = (int(values.min()), int(values.max())) if len(values) else (0, 0)
+    parts = list(chunks(len(values), _RUN_ROWS))
+    ends = list(ordered_map(lambda part: (int(values[part].min()), int(values[part].max())), parts))
+    low, high = (min(ends)[0], max(end for _, end in ends)) if ends else (0, 0)
     if high - low > _TABLE_ENTRIES_PER_ROW * len(values) or high >= 2**63:
         codes, uniques = pd.factorize(values, sort=True)
         return Labels(codes.astype(np.int32), pd.Index(uniques))
+
     # A table indexed by the label itself is several times as fast as hashing.
-    offsets = np.subtract(values, low, dtype=np.int64, casting="unsafe")
-    seen = np.zeros(high - low + 1, bool)
-    seen[offsets] = True
+    def offsets(part: slice) -> Array:
+        return np.subtract(values[part], low, dtype=np.int64, casting="unsafe")
+
+    seen, codes = np.zeros(high - low + 1, bool), np.empty(len(values), np.int32)
+    list(ordered_map(lambda part: seen.__setitem__(offsets(part), True), parts))
     used = np.flatnonzero(seen)
-    return Labels(_renumber(offsets, used, len(seen)), pd.Index((used + low).astype(values.dtype)))
+    table = _positions(used, len(seen))
+    list(ordered_map(lambda part: table.take(offsets(part), out=codes[part], mode="clip"), parts))
+    return Labels(codes, pd.Index((used + low).astype(values.dtype), copy=False))
+
+
+def _positions(chosen: Array, size: int) -> Array:
+    """Return a table of each of ``size`` codes' position in ``chosen``, or -1."""
+    table = np.full(size + 1, -1, np.int32)  # The last entry keeps -1 as it is.
+    table[chosen] = np.arange(len(chosen), dtype=np.int32)
+    return table
 
 
 def _renumber(codes: Array, chosen: Array, size: int) -> Array:
     """Return each code's position in ``chosen``, or -1. There are ``size`` possible codes."""
-    table = np.full(size + 1, -1, np.int32)  # The last entry keeps -1 as it is.
-    table[chosen] = np.arange(len(chosen), dtype=np.int32)
-    return table.take(codes)
+    return _positions(chosen, size).take(codes)
 
 
 def _compact(codes: Array, levels: pd.Index) -> Labels:

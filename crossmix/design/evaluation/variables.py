@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -82,10 +83,15 @@ class Variables:
 
     def value(self, key: Key, frame: pd.DataFrame, kept: Array | None) -> Values:
         """Return one variable on the ``kept`` rows, which have the columns that it requires."""
+        return self._value(key, frame, frame, kept)
+
+    def _value(self, key: Key, frame: pd.DataFrame, columns: Any, kept: Array | None) -> Values:
+        """Do the work of ``value``. ``columns`` gives the frame's required columns by name."""
         expression = self.expressions[key]
         as_labels = key[0] == GROUP or key in self.categorical
         if expression.column is not None:
-            value = plain(taken(frame[expression.column], kept), as_labels)
+            column = columns[expression.column]
+            value = plain(column if kept is None else taken(column, kept), as_labels)
         else:
             value = term_value(expression, frame, kept)
         return interpret(key, value, len(frame) if kept is None else len(kept), as_labels)
@@ -93,7 +99,8 @@ class Variables:
     def _stateless(self, frame: pd.DataFrame) -> Batch:
         """Drop the unusable rows, and evaluate whatever has nothing to learn."""
         required = (name for each in self.expressions.values() for name in each.reach.required)
-        kept = self._without({name: is_missing(frame[name]) for name in dict.fromkeys(required)})
+        columns = {name: frame[name] for name in dict.fromkeys(required)}
+        kept = self._without({name: is_missing(column) for name, column in columns.items()})
         complete = len(frame) if kept is None else len(kept)
         weightless = 0
         for key in self.expressions:
@@ -108,7 +115,7 @@ class Variables:
         gaps: dict[str, Array | None] = {}
         for key, expression in self.expressions.items() if length else ():
             if not expression.transforms:
-                values[key] = self.value(key, frame, kept)
+                values[key] = self._value(key, frame, columns, kept)
                 gaps[key[1]] = undefined_rows(key[1], values[key])
                 continue
             found = transform_arguments(expression, 0, frame, kept).values()

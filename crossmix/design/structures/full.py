@@ -28,7 +28,7 @@ class Full(CovarianceStructure):
         correlation so near to minus one with the intercept that no search would find it.
         """
         own, changed = np.array(self.columns), to_user.copy()
-        is_free = np.isnan(given[np.ix_(own, own)]).all(axis=1)
+        is_free = np.isnan(given[own[:, None], own]).all(axis=1)
         if is_free.any() and not is_free.all():
             held_lines = to_user[np.ix_(own[~is_free], own)]
             others = np.linalg.qr(held_lines.T, mode="complete")[0][:, len(held_lines) :]
@@ -47,9 +47,8 @@ class Full(CovarianceStructure):
         return matrices[0]
 
     def derivatives(self, matrices: list[Array]) -> list[Array]:
-        return [
-            unit_pair(len(self.held), *each) for each in np.argwhere(np.tril(np.isnan(self.held)))
-        ]
+        size, is_free = len(self.held), np.isnan(self.held)
+        return [unit_pair(size, a, b) for a in range(size) for b in range(a + 1) if is_free[a, b]]
 
     @property
     def zeros(self) -> tuple[tuple[int, int], ...]:

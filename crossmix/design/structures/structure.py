@@ -97,11 +97,13 @@ class CovarianceStructure(ABC):
         A structure is stated for the user's columns. An unrestricted one is the same on scaled
         columns, which are better conditioned, and loses any column whose variance is held at zero.
         """
-        columns, frame = list(self.columns), np.linalg.inv(to_user)
+        columns = list(self.columns)
+        own = given[columns][:, columns]
+        if self.is_unrestricted and np.isnan(own).all():
+            return replace(self, frame=np.eye(len(given))[:, columns], held=own)
+        frame = np.linalg.inv(to_user)
         if not self.is_unrestricted:
-            return replace(self, frame=frame[:, columns], held=given[np.ix_(columns, columns)])
-        if np.isnan(given[np.ix_(columns, columns)]).all():
-            frame = np.eye(len(frame))
+            return replace(self, frame=frame[:, columns], held=own)
         columns = [column for column in columns if given[column, column] != 0]
         lengths = np.linalg.norm(frame[:, columns], axis=0)
         held = given[np.ix_(columns, columns)] * np.outer(lengths, lengths)

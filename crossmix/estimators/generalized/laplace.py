@@ -25,10 +25,10 @@ from crossmix.estimators.generalized.working import (
     prior_weights,
     start_working,
 )
-from crossmix.estimators.job import FitJob, HeldVariances
+from crossmix.estimators.job import FitJob
 from crossmix.estimators.variances.boundary import BoundaryChart
 from crossmix.estimators.variances.newton import DeviancePoint, SearchEnd, minimize
-from crossmix.estimators.variances.parameters import VarianceSpace
+from crossmix.estimators.variances.parameters import HeldVariances, VarianceSpace
 from crossmix.estimators.variances.scoring import DevianceDerivatives, is_unidentified, uncertainty
 from crossmix.families.family import GeneralizedFamily
 from crossmix.runtime.arrays import Array, positive_inverse, symmetric

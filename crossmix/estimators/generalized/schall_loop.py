@@ -12,10 +12,10 @@ import numpy as np
 from crossmix.estimators.estimate import Estimate, HistoryLine, PlainFit
 from crossmix.estimators.generalized.runaway import runaway
 from crossmix.estimators.generalized.start import STEPS_WHEN_SEPARATED, link_scale_start
-from crossmix.estimators.job import FINAL_TOL, FitJob, HeldVariances
+from crossmix.estimators.job import FINAL_TOL, FitJob
 from crossmix.estimators.variances.boundary import constrained_step
 from crossmix.estimators.variances.newton import out_of_steps, probe_noise, refine_if_noisy
-from crossmix.estimators.variances.parameters import VarianceSpace
+from crossmix.estimators.variances.parameters import HeldVariances, VarianceSpace
 from crossmix.estimators.variances.scoring import DevianceDerivatives, is_unidentified, uncertainty
 from crossmix.exceptions import DataError
 from crossmix.families.family import GeneralizedFamily

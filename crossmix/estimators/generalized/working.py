@@ -12,7 +12,7 @@ from crossmix.estimators.sample import EstimationSample, less_offset
 from crossmix.families.family import GeneralizedFamily
 from crossmix.runtime.arrays import Array, chunks, positive_inverse
 from crossmix.shards.executor import Shards
-from crossmix.shards.kernels import add_product
+from crossmix.shards.kernels.sweeps import add_product
 from crossmix.shards.shard import Shard
 from crossmix.shards.sums import LeastSquaresProblem
 from crossmix.solvers.solution import PredictedEffects

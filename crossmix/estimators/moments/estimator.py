@@ -62,7 +62,7 @@ def moment_equations(
     between, squared_sizes = totals[used].T
     squares = combination @ problem.gram @ combination
     matrix = np.empty((len(used) + 1,) * 2)
-    matrix[:-1, :-1] = weight * (1 - crossing.overlap / crossing.overlap[0, 0])[np.ix_(used, used)]
+    matrix[:-1, :-1] = weight * (1 - crossing.overlap / crossing.overlap[0, 0])[used][:, used]
     matrix[:-1, -1] = [layout.nobs - layout.terms[k].levels for k in used]
     matrix[-1] = [*(weight - squared_sizes / weight), layout.nobs - 1]
     return matrix, squares - np.append(between, (problem.totals @ combination) ** 2 / weight)
@@ -82,9 +82,7 @@ def starting_values(problem: LeastSquaresProblem, crossing: Crossing) -> tuple[l
         covariance = np.eye(term.width) * _SLOPE_START * scale * unit
         if term.has_intercept:  # Zero may be a local optimum, so the search starts off it.
             floor = _LEAST_START * scale * term.levels / problem.weight
-            covariance[0, 0] = np.clip(
-                next(intercepts), floor, max(floor, _MOST_START * total * unit)
-            )
+            covariance[0, 0] = max(floor, min(next(intercepts), _MOST_START * total * unit))
         covariances.append(covariance)
     return covariances, float(scale)
 

@@ -15,6 +15,7 @@ _RIDGE = 1e-10
 _LAST_BARRIER = 1e-11
 _ON_BOUNDARY = 3e-5  # An eigenvalue within this many standard errors of zero is set to zero.
 _SCALE_FALL = 0.1  # The least share of the scale that one step leaves.
+_GUESSES = 6  # The most guesses of which variances a step leaves at zero.
 _BARRIER_STEPS = 400  # The most Newton steps along the barrier's path, so that it always ends.
 _TO_BOUNDARY = 0.97  # Each goes at most this share of the way to the boundary, and so stays inside.
 # Once a step gains less than this share of the barrier's weight, the minimum for that weight is
@@ -39,13 +40,20 @@ def constrained_step(space: VarianceSpace, theta: Array, gradient: Array, hessia
     slopes = np.zeros((len(units), *origin.shape))
     slopes[:count] = space.slopes * units[:count, None, None]
     # Blocks that are wholly held may be singular, and constrain nothing.
-    moving = np.unique([space.rows, space.columns])
-    origin, slopes = origin[np.ix_(moving, moving)], slopes[:, moving][:, :, moving]
+    moving = space.slopes.any(axis=(0, 1))
+    if not moving.all():
+        origin, slopes = origin[np.ix_(moving, moving)], slopes[:, moving][:, :, moving]
     if _cholesky(origin + slopes.T @ step) is not None:
         return step * units
-    inside = np.zeros(len(units))
-    inside[:count] = np.where(space.rows == space.columns, 1.0, -theta[:count] / units[:count])
-    step = _barrier(gradient, hessian, origin, slopes, inside) * units
+    found = None
+    if all(len(part.held) == 1 for part in space.matrices):
+        floors = np.append(-origin.diagonal() / units[:count], np.full(len(units) - count, -np.inf))
+        found = _above_floors(gradient, hessian, floors, step < floors)
+    if found is None:
+        inside = np.zeros(len(units))
+        inside[:count] = np.where(space.rows == space.columns, 1.0, -theta[:count] / units[:count])
+        found = _barrier(gradient, hessian, origin, slopes, inside)
+    step = found * units
     step[:count] = _snapped(space, theta[:count] + step[:count], units[:count]) - theta[:count]
     return step
 
@@ -56,6 +64,22 @@ def _cholesky(matrix: Array) -> Array | None:
         return np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
         return None
+
+
+def _above_floors(gradient: Array, hessian: Array, floors: Array, on_floor: Array) -> Array | None:
+    """Return the constrained step where each parameter only has a floor, as lone variances do.
+
+    ``on_floor`` is a guess of those that rest on theirs, which is corrected until it is right. That
+    is far quicker than the barrier, but may go round in circles, and then gives None.
+    """
+    for _ in range(_GUESSES):
+        step, free = np.where(on_floor, floors, 0.0), ~on_floor
+        step[free] = -np.linalg.solve(hessian[free][:, free], (gradient + hessian @ step)[free])
+        wrong = np.where(on_floor, gradient + hessian @ step < 0, step < floors)
+        if not wrong.any():
+            return step
+        on_floor = on_floor ^ wrong
+    return None
 
 
 def _barrier(gradient: Array, hessian: Array, origin: Array, slopes: Array, step: Array) -> Array:

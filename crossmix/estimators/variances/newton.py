@@ -1,7 +1,7 @@
 """Minimising a deviance over the variances, from its gradient and its average information."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -37,10 +37,11 @@ class DeviancePoint:
     gradients: Array  # (replicates, parameters): independent estimates, or one exact
     information: Callable[[], Array]  # Approximates the Hessian.
     deviance: float | None  # None where it would cost too much.
+    curvature: Array | None = None  # If given, steps use it in place of the information.
 
     @property
     def gradient(self) -> Array:
-        return self.gradients.mean(axis=0)
+        return self.gradients[0] if len(self.gradients) == 1 else self.gradients.mean(axis=0)
 
 
 @dataclass(frozen=True)
@@ -112,9 +113,13 @@ def minimize(
     point, change = evaluate(start, np.inf), np.inf
     history: list[HistoryLine] = []
     secants: list[tuple[Array, Array]] = []
+    information = np.empty((0, 0))
     for iteration in range(1, job.maxiter + 1):
-        if change > _SAME_INFORMATION:
-            information = point.information()
+        if point.curvature is not None:
+            information, secants = point.curvature, []
+        else:
+            information = point.information() if change > _SAME_INFORMATION else information
+            point = replace(point, information=information.copy)  # This frees its solution.
         units = step_units(space, point.theta, information)
         hessian = with_secants(information, secants)
         step = constrained_step(space, point.theta, point.gradient, hessian)
@@ -132,7 +137,7 @@ def minimize(
         is_rough = iteration == 1 and len(point.gradients) > 1  # Its probes are solved loosely.
         if is_done and not is_rough:
             noise = probe_noise(point.gradients, information)
-            return SearchEnd(point.theta + step, information, history, None, noise)
+            return SearchEnd(point.theta + step, point.information(), history, None, noise)
         for _ in range(_HALVINGS):
             trial = evaluate(point.theta + step, change / _NEXT_CHANGE)
             if np.abs(step / units).max() < _SAFE or _improves(point, trial):
@@ -140,6 +145,7 @@ def minimize(
             step = step / 2
         secants.append((trial.theta - point.theta, trial.gradient - point.gradient))
         point, secants = trial, secants if np.abs(step / units).max() < _QUADRATIC else []
+        del trial
     return SearchEnd(point.theta, information, history, out_of_steps(job, change))
 
 

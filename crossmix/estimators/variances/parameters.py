@@ -8,17 +8,23 @@ theta. A free scale is its last diagonal entry.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from crossmix.design.rows import TermLayout
 from crossmix.design.structures.full import Full
 from crossmix.design.structures.structure import CovarianceStructure, unit_pair
-from crossmix.estimators.job import HeldVariances
 from crossmix.estimators.variances.entries import CovarianceEntries
-from crossmix.runtime.arrays import TINY, Array
+from crossmix.runtime.arrays import TINY, Array, block_diagonal
 
 # A variance under this many standard errors is too small to measure a step against.
 _NEAR_ZERO = 0.1
+
+
+@dataclass(frozen=True)
+class HeldVariances:
+    """Variances that are given, in the user's coordinates. NaN marks a free entry."""
+
+    covariances: list[Array]
+    scale: float | None
 
 
 @dataclass(frozen=True)
@@ -69,10 +75,12 @@ class VarianceSpace:
                 self._place(
                     k, _allowing_for(structure, given, term.name).for_fit(given, term.to_user)
                 )
-        parts = [part.held for part in self.matrices] + [[[np.nan]]] * (held.scale is None)
-        joined = block_diag(np.zeros((0, 0)), *parts)
+        parts = [part.held for part in self.matrices] + [np.full((1, 1), np.nan)] * (
+            held.scale is None
+        )
+        joined = block_diagonal(parts)
         self.rows, self.columns = np.nonzero(np.tril(np.isnan(joined)))
-        self._given = np.nan_to_num(joined)
+        self._given = np.where(np.isnan(joined), 0.0, joined)
         pairs = [unit_pair(len(joined), a, b) for a, b in zip(self.rows, self.columns, strict=True)]
         self.slopes = np.reshape(pairs, (len(pairs), *joined.shape))
         self._is_linear = all(each.structure.is_linear for each in self._structures)
@@ -138,6 +146,12 @@ class VarianceSpace:
         """Return the derivatives of the entries in theta, as (entries, parameters)."""
         return self._jacobian if self._is_linear else self._jacobian_of(self.matrix(theta))
 
+    def typical_jacobian(self) -> Array:
+        """Return the Jacobian somewhere inside the bounds."""
+        if self._is_linear:
+            return self._jacobian
+        return self.jacobian(self.start([np.eye(t.width) for t in self.entries.layout.terms], 1.0))
+
     def entry_covariance(self, theta: Array, of_theta: Array) -> Array:
         """Turn a covariance of the estimate theta into that of the entries, by the delta method."""
         jacobian = self.jacobian(theta)
@@ -160,9 +174,10 @@ class VarianceSpace:
         parts = []
         for each in self._structures:
             frame = each.structure.frame
-            inverse = np.linalg.pinv(frame) if len(frame) > 1 else 1 / frame
+            is_orthonormal = (frame.T @ frame == np.eye(frame.shape[1])).all()
+            inverse = frame.T if is_orthonormal else np.linalg.pinv(frame)
             parts += each.structure.start(inverse @ covariances[each.term] @ inverse.T)
-        return block_diag(*parts, [[scale]])[self.rows, self.columns]
+        return block_diagonal([*parts, np.full((1, 1), scale)])[self.rows, self.columns]
 
     def units(self, theta: Array, information: Array) -> Array:
         """Return what a step in each parameter is measured against. That is the geometric mean of
@@ -175,8 +190,10 @@ class VarianceSpace:
 
 def _allowing_for(structure: CovarianceStructure, given: Array, name: str) -> CovarianceStructure:
     """Return the structure, or a full one in its place if its whole covariance is held."""
+    if structure.holds_variances:
+        return structure
     is_free = np.isnan(given[np.ix_(structure.columns, structure.columns)])
-    if structure.holds_variances or is_free.all():
+    if is_free.all():
         return structure
     if is_free.any():
         raise ValueError(

@@ -29,6 +29,7 @@ from crossmix.shards.shard import Shard
 _LARGE_ROWS, _RUNS, _RUN_ROWS = 20_000, 8, 128
 # An eigenvalue of the scaled Gram matrix below this counts as zero. Rounding leaves about 1e-14.
 _DEPENDENT = 1e-11
+_FAR_FROM_COLLINEAR = 1e-3  # The least ratio of the extreme eigenvalues of a level's Z'Z.
 _LEAST_NORM = 1e-100  # This keeps the norm of each V_j, and the product of two, from zero.
 
 
@@ -38,7 +39,7 @@ def redundant_directions(sample: EstimationSample, space: VarianceSpace, family:
     For a binary response the last entry is the variance of the link's latent variable. It is
     one by convention, so a change in it stands for rescaling the whole model.
     """
-    if not len(space) or _is_plainly_identified(sample):
+    if not len(space) or _is_plainly_identified(sample) or _one_level_identifies(sample):
         return np.empty((0, len(space.base)))
     layout, has_residual = sample.layout, family.has_residual_variance
     if layout.nobs > _LARGE_ROWS:
@@ -59,6 +60,23 @@ def _is_plainly_identified(sample: EstimationSample) -> bool:
         return False
     are_the_same = len(terms) == 2 and crossing.nested(0, 1) and crossing.nested(1, 0)
     return all(term.is_intercept for term in terms) and not are_the_same
+
+
+def _one_level_identifies(sample: EstimationSample) -> bool:
+    """Say whether the model has one term, whose covariance is unrestricted, and a level with more
+    rows than columns in which those are far from collinear. That level's V_j are independent."""
+    lead = sample.layout.lead
+    if sample.layout.rest or not all(each.is_unrestricted for each in lead.structures):
+        return False
+    return bool(sample.shards.sum(_longest_level_has_full_rank, sample.layout))
+
+
+def _longest_level_has_full_rank(shard: Shard, layout: TermLayout) -> int:
+    """Return one if a shard's longest level is as ``_one_level_identifies`` asks, or else zero."""
+    level = (shard.starts[1:] - shard.starts[:-1]).argmax()
+    columns = layout.columns(shard.rows, 0)[shard.starts[level] : shard.starts[level + 1]]
+    values = np.linalg.eigvalsh(columns.T @ columns)
+    return int(len(columns) > len(values) and values[0] > _FAR_FROM_COLLINEAR * values[-1])
 
 
 def _runs(shard: Shard) -> list[Rows]:
@@ -89,33 +107,44 @@ def _row_sums(runs: list[Rows], layout: TermLayout, has_residual: bool) -> tuple
         for name in ("y", "weights", "offset")
     )
     noise = 1 / weights if has_residual and len(weights) else np.ones(len(y))
-    designs, with_noise = [], []
-    for k, term in enumerate(layout.terms):
-        values = np.concatenate([layout.columns(rows, k) for rows in runs])
-        codes = np.concatenate([layout.codes(rows, k) for rows in runs], dtype=np.int64)
-        if k == 0:
-            codes -= codes.min()
-        index = (codes[:, None] * term.width + np.arange(term.width)).ravel()
-        shape = len(y), term.width * (term.levels if k else codes.max() + 1)
-        starts = np.arange(len(y) + 1) * term.width
-        designs.append(sparse.csr_array((values.ravel(), index, starts), shape))
-        with_noise.append(values.T * noise @ values)
+    columns, codes, terms = [], [], layout.terms
+    for k in range(len(terms)):
+        columns.append(np.concatenate([layout.columns(rows, k) for rows in runs]))
+        codes.append(np.concatenate([layout.codes(rows, k) for rows in runs], dtype=np.int64))
+    with_noise = [values.T * noise @ values for values in columns]
     # A cell of the lead lies within one shard. Other cells must be added up before squaring.
     tables = []
     for k, other in _pairs(layout):
-        table = designs[k].T @ designs[other]
-        tables.append(table if k else _cell_products(table, layout, k, other))
+        if k:
+            sides = (_model_matrix(columns[j], codes[j], terms[j].levels) for j in (k, other))
+            tables.append(next(sides).T @ next(sides))
+        else:
+            cells = codes[0] * terms[other].levels + codes[other]
+            tables.append(_products(_cell_sums(cells, columns[0], columns[other])))
     proportions = int(((y > 0) & (y < 1)).sum())
     offsets = [offset.min(), offset.max()] if len(offset) else [0.0]
     return tuple(tables), tuple(with_noise), float(noise @ noise), proportions, offsets
 
 
-def _cell_products(table: Any, layout: TermLayout, k: int, other: int) -> Array:
-    """Return the sum over the cells of C_ab C_cd, with those four axes. ``table`` is
-    Z_k'Z_other."""
-    widths = layout.terms[k].width, layout.terms[other].width
-    cells = table.tocsr().tobsr(widths).data.reshape(-1, widths[0] * widths[1])
-    return (cells.T @ cells).reshape(*widths, *widths)
+def _model_matrix(values: Array, codes: Array, levels: int) -> Any:
+    """Return a term's sparse Z, given each row's columns and level."""
+    width = values.shape[1]
+    index, starts = codes[:, None] * width + np.arange(width), np.arange(len(codes) + 1) * width
+    return sparse.csr_array((values.ravel(), index.ravel(), starts), (len(codes), levels * width))
+
+
+def _cell_sums(cells: Array, first: Array, second: Array) -> Array:
+    """Return each cell's C, given each row's cell and its columns of the two terms."""
+    order = cells.argsort(kind="stable")
+    cells, first, second = cells[order], first[order], second[order]
+    starts = np.append(0, (cells[1:] != cells[:-1]).nonzero()[0] + 1)
+    return np.stack([np.add.reduceat(line[:, None] * second, starts) for line in first.T], axis=1)
+
+
+def _products(cells: Array) -> Array:
+    """Return the sum over the cells of C_ab C_cd, with those four axes."""
+    lines = cells.reshape(len(cells), -1)
+    return (lines.T @ lines).reshape(cells.shape[1:] * 2)
 
 
 def _gram(entries: CovarianceEntries, tables: Any, with_noise: Any, noise_squares: float) -> Array:
@@ -124,9 +153,11 @@ def _gram(entries: CovarianceEntries, tables: Any, with_noise: Any, noise_square
     edges = np.cumsum([0, *map(len, directions)])
     gram = np.empty((edges[-1] + 1,) * 2)
     for (k, other), table in zip(_pairs(layout), tables, strict=True):
-        products = _cell_products(table, layout, k, other) if k else table
-        half = np.tensordot(directions[k], products, ([1, 2], [0, 2]))
-        part = np.tensordot(half, directions[other], ([1, 2], [1, 2]))
+        widths = layout.terms[k].width, layout.terms[other].width
+        products = _products(table.tocsr().tobsr(widths).data) if k else table
+        sides = (directions[j].reshape(len(directions[j]), -1) for j in (k, other))
+        middle = products.transpose(0, 2, 1, 3).reshape(widths[0] ** 2, -1)
+        part = next(sides) @ middle @ next(sides).T
         lines, columns = slice(*edges[k : k + 2]), slice(*edges[other : other + 2])
         gram[lines, columns], gram[columns, lines] = part, part.T
     gram[-1] = gram[:, -1] = np.append(entries.inner(list(with_noise)), noise_squares)
@@ -137,7 +168,7 @@ def _null_space(space: VarianceSpace, family: Family, sums: tuple[Any, ...]) -> 
     """Return, one to a line, the free changes of the entries that the Gram matrix takes to zero."""
     tables, with_noise, noise_squares, proportions, offsets = sums
     gram = _gram(space.entries, tables, with_noise, noise_squares)
-    free = space.jacobian(space.start([np.eye(t.width) for t in space.entries.layout.terms], 1.0))
+    free = space.typical_jacobian()
     if not family.has_residual_variance:
         free = free[:, free[-1] == 0]  # A dispersion does not multiply diag(1 / weight) alone.
     # A row with both outcomes, or an offset that varies, shows the scale of the latent variable.

@@ -140,7 +140,8 @@ def _weak_parts(
     if sample.layout.nobs - sample.p - sum(map(np.trace, degrees)) < 2 * _ENOUGH_DEGREES:
         return free
     is_weak = [
-        np.linalg.eigvals(own).real.min() < min(_ENOUGH_DEGREES, _NEARLY_ALL * (term.levels - 1))
+        (own[0, 0] if len(own) == 1 else np.linalg.eigvals(own).real.min())
+        < min(_ENOUGH_DEGREES, _NEARLY_ALL * (term.levels - 1))
         for own, term in zip(degrees, sample.layout.terms, strict=True)
     ]
     return [part for part in free if is_weak[part.term]]

@@ -17,6 +17,40 @@ _LARGEST_RATIO = 1e4  # Bounds Fellner's ratios, which are infinite where a term
 _NO_INFORMATION = 1e-8
 
 
+def to_scale(relative: Array, scale: float) -> Array:
+    """Return the matrix that takes derivatives to those in the entries, where the last one at hand
+    is along a scaling of all of V. ``relative`` has the entries over the scale."""
+    matrix = np.eye(len(relative))
+    matrix[:-1, -1], matrix[-1, -1] = -relative[:-1], 1 / scale
+    return matrix
+
+
+def scaled_information(
+    space: VarianceSpace,
+    jacobian: Array,
+    average: Array,
+    expected: Array,
+    found: Array,
+    least: Array,
+) -> Array:
+    """Return the average information in theta, scaled by Fellner's ratios towards the expected one.
+    Far from the optimum a step then goes most of the way, where it would at most double a variance.
+
+    The last four arguments are in the entries: the average information, the gradient's two parts,
+    and a floor for the diagonal. A covariance takes the geometric mean of its variances' ratios.
+    """
+    expected, places = np.abs(expected), space.entries.places
+    found = np.maximum(np.abs(found), expected / _LARGEST_RATIO + TINY)
+    ratios = np.maximum(expected / found, 1 / _LARGEST_RATIO)
+    own = dict(zip(places, ratios, strict=False))
+    multipliers = np.sqrt(
+        [*((own[k, a, a] * own[k, b, b]) ** 0.5 for k, a, b in places), ratios[-1]]
+    )
+    information = average * multipliers * multipliers[:, None]
+    np.fill_diagonal(information, np.maximum(information.diagonal(), least))
+    return jacobian.T @ information @ jacobian
+
+
 class DevianceDerivatives:
     """The gradient and the information in theta, at one solution.
 
@@ -38,9 +72,7 @@ class DevianceDerivatives:
         self._space, self._solution, self._effects = space, solution, effects
         self._traces, self._scale, self._jacobian = traces, scale, space.jacobian(theta)
         relative = space.entries.pack(solution.system.covariances, 1.0)
-        # The last direction at hand scales all of V. Less the terms' parts, it is the scale's.
-        self._to_scale = np.eye(len(relative))
-        self._to_scale[:, -1] = np.append(-relative[:-1], 1 / scale)
+        self._to_scale = to_scale(relative, scale)
         expected = space.entries.inner(traces.replicates) / scale
         self._found = np.append(space.entries.inner(effects.squares) / scale, solution.rss) / scale
         self._expected = np.column_stack([expected, np.full(len(expected), count)])
@@ -51,31 +83,16 @@ class DevianceDerivatives:
         return (self._expected - self._found) @ self._to_scale @ self._jacobian
 
     def information(self) -> Array:
-        """Return the average information, scaled by Fellner's ratios towards the expected one. Far
-        from the optimum a step then goes most of the way, where it would at most double a variance.
-        """
+        """Return the average information, as ``scaled_information`` has it."""
         entries = self._space.entries
         average = np.empty((len(self._found),) * 2)
         average[:-1, :-1] = self._solution.average_information(self._effects, entries.directions)
         average[:-1, :-1] /= self._scale**3
         average[-1] = average[:, -1] = self._found
         average = self._to_scale.T @ average @ self._to_scale
-        multipliers = np.sqrt(self._ratios())
-        information = average * multipliers * multipliers[:, None]
-        np.fill_diagonal(information, np.maximum(np.diag(information), self._least_information()))
-        return self._jacobian.T @ information @ self._jacobian
-
-    def _ratios(self) -> Array:
-        """Return expected over found for each entry. A covariance takes the geometric mean of its
-        two variances' ratios."""
-        expected = np.abs(self._expected.mean(axis=0) @ self._to_scale)
-        found = np.maximum(np.abs(self._found @ self._to_scale), expected / _LARGEST_RATIO + TINY)
-        ratios, places = (
-            np.maximum(expected / found, 1 / _LARGEST_RATIO),
-            self._space.entries.places,
-        )
-        own = dict(zip(places, ratios, strict=False))
-        return np.array([*(np.sqrt(own[k, a, a] * own[k, b, b]) for k, a, b in places), ratios[-1]])
+        expected, found = self._expected.mean(axis=0) @ self._to_scale, self._found @ self._to_scale
+        least = self._least_information()
+        return scaled_information(self._space, self._jacobian, average, expected, found, least)
 
     def _least_information(self) -> Array:
         """Return half a lower bound on each entry's expected information. It serves when the scores

@@ -23,11 +23,10 @@ _LEAST_ENERGY = 1e-9
 
 @dataclass(frozen=True)
 class CoarseSpace:
-    """The directions Y, with S Y, T^-1 Y and E T^-1 Y. Each is (block size, directions)."""
+    """The directions Y, with S Y and E T^-1 Y. Each is (block size, directions)."""
 
     directions: Array
     products: Array
-    in_basis: Array
     couplings: Array
 
 
@@ -58,5 +57,5 @@ def find_coarse_space(
     kept = values > _LEAST_ENERGY
     mixing = vectors[:, kept] / np.sqrt(values[kept]) / sizes[:, None]
     directions, products = moves @ mixing, products @ mixing
-    in_basis = basis.inverse @ directions
-    return CoarseSpace(directions, products, in_basis, basis.matrix.T @ products - in_basis)
+    couplings = basis.matrix.T @ products - basis.inverse @ directions
+    return CoarseSpace(directions, products, couplings)

@@ -23,7 +23,8 @@ from scipy import sparse
 
 from crossmix.design.rows import TermLayout
 from crossmix.runtime.arrays import TINY, Array, symmetric
-from crossmix.shards import per_level, sum_kernels
+from crossmix.shards import per_level
+from crossmix.shards.kernels.sums import level_grams
 from crossmix.shards.shard import Shard
 from crossmix.solvers.backfit.trees import Trees, sparse_blocks
 from crossmix.solvers.system import PenalizedSystem
@@ -39,9 +40,7 @@ def _leaf_grams(shard: Shard, layout: TermLayout, chain: list[int]) -> Array:
     width = values.shape[1]
     index = (layout.codes(shard.rows, chain[0]) * width)[:, None] + np.arange(width, dtype=np.int32)
     out = np.zeros((layout.terms[chain[0]].levels * width, width))
-    sum_kernels.level_grams(
-        index, values, shard.weights, np.array([(0, width)] * width, np.intp), out
-    )
+    level_grams(index, values, shard.weights, np.array([(0, width)] * width, np.intp), out)
     return out
 
 

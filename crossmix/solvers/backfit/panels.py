@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from crossmix.runtime import vector_arithmetic  # noqa: F401  It gives vectors their operators.
 from crossmix.runtime.arrays import LANES, Array
 from crossmix.runtime.jit import kernel, u
 from crossmix.runtime.vectors import load, plus_times, store, zeros
@@ -36,7 +35,11 @@ class SparseMap:
 
     def __init__(self, matrix: Any) -> None:
         rows = sparse.csr_array(matrix)
-        self._arrays = rows.indptr.astype(np.int64), rows.indices.astype(np.int32), rows.data
+        self._arrays = (
+            rows.indptr.astype(np.int64),
+            rows.indices.astype(np.int32, copy=False),
+            rows.data,
+        )
 
     def into(
         self,

@@ -18,17 +18,18 @@ Where z is solved for it is weighted, and where it stands on the left it is weig
 The symbols S, L and N, and the lead and the block, are defined in ``solvers.system``.
 """
 
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from crossmix.runtime.arrays import LANES, Array, chunks, padded, symmetric
+from crossmix.runtime.arrays import CACHED_NUMBERS, LANES, Array, chunks, padded, symmetric
+from crossmix.runtime.reduce import total
 from crossmix.shards import per_level
 from crossmix.shards.shard import Shard, to_panels
 from crossmix.solvers.backfit.conjugate import ConjugateGradients, dots
 from crossmix.solvers.backfit.hierarchy import HierarchicalBasis
 from crossmix.solvers.backfit.trees import Trees
-from crossmix.solvers.interface import SolverState, Traces
+from crossmix.solvers.interface import BlockSolution, SolverState, Traces
 from crossmix.solvers.system import PenalizedSystem, retention
 
 MAX_PROBES = 256  # No more probes are added beyond this many, which bounds the cost of the traces.
@@ -36,6 +37,21 @@ MAX_PROBES = 256  # No more probes are added beyond this many, which bounds the 
 _PROBED_EFFECTS = 16_384
 _SPARE_PROBES = 1.3  # When probes are added, it is this many times as many as seem to be needed.
 _BATCH_NUMBERS = 4_000_000  # About the most numbers in the probes that are worked on together.
+
+
+class ProbedSystem(Protocol):
+    """What the probes need of backfitting's factorization."""
+
+    system: PenalizedSystem
+    trees: Trees
+    state: SolverState
+
+    @property
+    def method(self) -> ConjugateGradients: ...
+
+    def solve_from(
+        self, guess: Array | None, rhs: Array, tol: float, totals: Array
+    ) -> BlockSolution: ...
 
 
 def first_count(size: int, least: int | None = None) -> int:
@@ -54,16 +70,20 @@ def _lead_products(shard: Shard, probes: Array, solutions: Array) -> Array:
     """
     kept, products = retention(shard), []
     for panel in range(len(probes)):
-        first = second = per_level.times(kept, shard.unexplained(probes[panel : panel + 1]))
+        first = second = shard.unexplained(probes[panel : panel + 1])
         if len(solutions):
-            second = per_level.times(kept, shard.unexplained(solutions[panel : panel + 1]))
-        products.append(per_level.column_outer_sums(first, second))
+            second = shard.unexplained(solutions[panel : panel + 1])
+        parts = chunks(shard.levels, CACHED_NUMBERS // LANES)
+        sides = (
+            [per_level.times(kept[part], each[part]) for each in (first, second)] for part in parts
+        )
+        products.append(total(per_level.column_outer_sums(*pair) for pair in sides))
     return np.concatenate(products)
 
 
-def _inherited_variances(system: PenalizedSystem, method: ConjugateGradients) -> list[Any]:
+def _inherited_variances(system: PenalizedSystem, basis: HierarchicalBasis) -> list[Any]:
     """Return for each block term the sum over its levels of the diagonal blocks of U U'."""
-    basis, found = method.basis, []
+    found = []
     if basis.answers is None:
         return [0.0] * len(system.roots)
     inherited = basis.answers @ basis.scaling
@@ -88,28 +108,30 @@ def _importance(trees: Trees, basis: HierarchicalBasis) -> Array:
     return weights
 
 
-def _forms(
-    system: PenalizedSystem, method: ConjugateGradients, left: Any, right: Any
-) -> list[Array]:
-    """Return for each term, the lead first, what each column takes from its traces.
-
-    ``left`` holds T z, z and E z, and ``right`` holds T x and E x.
-    """
-    (moved, probes, coupled), (solutions, solved_coupled), basis = left, right, method.basis
-    first, second = basis.scaling @ coupled, basis.scaling @ solved_coupled
-    pairs = [(first, second)]
-    if basis.answers is not None:
-        inherited = moved - basis.scaling @ probes
-        first -= 2 * inherited
-        pairs.append((inherited, -(basis.answers @ second)))
+def _lead_forms(system: PenalizedSystem, moved: Array, solutions: Array | None = None) -> Array:
+    """Return what each column takes from the lead's traces, given T z, and T x unless x is z."""
     panels = to_panels(system.push(moved))
-    others = to_panels(system.push(solutions)) if solutions is not moved else panels[:0]
-    found = [system.shards.sum(_lead_products, panels, others)[: moved.shape[1]]]
-    for k, inverse_root in enumerate(system.inverse_roots):
-        split = [[system.layout.split(side)[k] for side in pair] for pair in pairs]
-        own: Any = sum(per_level.column_outer_sums(*pair) for pair in split)
-        found.append(per_level.congruent(inverse_root.T, own))
-    return list(map(symmetric, found))
+    others = panels[:0] if solutions is None else to_panels(system.push(solutions))
+    return symmetric(system.shards.sum(_lead_products, panels, others)[: moved.shape[1]])
+
+
+def _block_forms(
+    system: PenalizedSystem, basis: HierarchicalBasis, probes: Array, coupled: Array, solved: Array
+) -> list[Array]:
+    """Return what each column takes from each block term's traces, given z, E z and E x."""
+
+    def by_term(left: Array, right: Array) -> tuple[Array, ...]:
+        return tuple(map(per_level.column_outer_sums, *map(system.layout.split, (left, right))))
+
+    first, second = basis.scaling @ coupled, basis.scaling @ solved
+    forms = by_term(first, second)
+    if basis.answers is not None:
+        first = basis.answers @ (basis.scaling @ probes)
+        second *= 2
+        second += basis.answers @ second / 2
+        forms = tuple(map(np.subtract, forms, by_term(first, second)))
+    parts = zip(system.inverse_roots, forms, strict=True)
+    return [per_level.congruent(root.T, symmetric(form)) for root, form in parts]
 
 
 class Probes:
@@ -140,50 +162,57 @@ class Probes:
             self._signs = np.ascontiguousarray(2 * bits.T - 1)
         return self._signs[:, part].astype(float)
 
-    def _sample(
-        self, factorization: Any, part: slice, tol: float, state: SolverState
-    ) -> list[Array]:
-        """Return ``_forms`` for some of the probes. Their solve starts from the last one in
-        ``state``, and is kept there."""
-        method, probes = factorization.method, self._columns(part)
-        basis, coarse, purpose = method.basis, method.coarse, f"probes from {part.start}"
-        importance = _importance(factorization.solver.trees, basis)
-        left, probes = probes / importance, probes * importance
-        moved, rhs = basis.matrix @ left, basis.inverse.T @ probes
-        coupled = basis.matrix.T @ method.multiply(moved) - left
-        last = state.last_solves.get(purpose)
-        is_known = last is not None and last.shape == probes.shape
-        guess = basis.matrix @ (probes - last) if is_known else None
+    def _solved(
+        self, factorization: ProbedSystem, probes: Array, tol: float, purpose: str
+    ) -> tuple[Array, Array]:
+        """Return T x and E x for weighted probes, less the coarse space's share. The solve starts
+        from the last one in the solver's state that had this purpose, and is kept there."""
+        basis, coarse = factorization.method.basis, factorization.method.coarse
+        memory, rhs = factorization.state.last_solves, basis.inverse.T @ probes
+        guess: Any = memory.pop(purpose, np.empty(0))
+        guess = basis.matrix @ (probes - guess) if guess.shape == probes.shape else None
         solved = factorization.solve_from(
             guess, rhs, tol, dots(rhs, rhs) + 2 * dots(probes, probes)
         )
-        change = probes - basis.inverse @ solved.solution - basis.matrix.T @ solved.residual
-        state.last_solves[purpose] = change.astype(np.float32)
-        amounts = coarse.directions.T @ rhs
-        right = solved.solution - coarse.directions @ amounts, change - coarse.couplings @ amounts
-        return _forms(factorization.system, method, (moved, left, coupled), right)
+        del guess
+        coupled = probes - basis.inverse @ solved.solution - basis.matrix.T @ solved.residual
+        memory[purpose], amounts = coupled.astype(np.float32), coarse.directions.T @ rhs
+        coupled -= coarse.couplings @ amounts
+        return solved.solution - coarse.directions @ amounts, coupled
 
-    def traces(self, factorization: Any, tol: float, state: SolverState) -> Traces:
-        """Estimate the traces by solving for the probes, which changes ``state``."""
+    def _sample(self, factorization: ProbedSystem, part: slice, tol: float) -> list[Array]:
+        """Return what each of some probes takes from each term's traces, the lead's first."""
+        system, method = factorization.system, factorization.method
+        importance = _importance(factorization.trees, method.basis)
+        solutions, solved = self._solved(
+            factorization, self._columns(part) * importance, tol, f"probes from {part.start}"
+        )
+        probes = self._columns(part) / importance
+        moved = method.basis.matrix @ probes
+        lead = _lead_forms(system, moved, solutions)
+        del solutions
+        coupled = method.basis.matrix.T @ method.multiply(moved) - probes
+        del moved
+        return [lead, *_block_forms(system, method.basis, probes, coupled, solved)]
+
+    def traces(self, factorization: ProbedSystem, tol: float) -> Traces:
+        """Estimate the traces by solving for the probes, which changes the solver's state."""
         system = factorization.system
         if not system.size:
             return Traces([system.lead_trace[None]])
-        method = factorization.method
-        basis, coarse = method.basis, method.coarse
+        basis, coarse = factorization.method.basis, factorization.method.coarse
         known = [system.lead_trace]
-        parts = system.inverse_roots, basis.inverses, _inherited_variances(system, method)
+        parts = system.inverse_roots, basis.inverses, _inherited_variances(system, basis)
         for root, own, inherited in zip(*parts, strict=True):
             known.append(root.T @ ((np.eye(len(root)) - own).sum(axis=0) - inherited) @ root)
-        sides = (
-            (coarse.directions, coarse.in_basis, coarse.couplings),
-            (coarse.directions, coarse.couplings),
-        )
-        exact = [each.sum(axis=0) for each in _forms(system, method, *sides)]
-        batches = chunks(self.count, padded(max(_BATCH_NUMBERS // self.size, LANES)))
-        sampled = zip(
-            *(self._sample(factorization, part, tol, state) for part in batches), strict=True
-        )
-        replicates = [np.concatenate(each) for each in sampled]
+        of_coarse = basis.inverse @ coarse.directions, coarse.couplings, coarse.couplings
+        exact = [_lead_forms(system, coarse.directions), *_block_forms(system, basis, *of_coarse)]
+        del of_coarse
+        batches = chunks(self.count, max(_BATCH_NUMBERS // (self.size * LANES), 1) * LANES)
+        sampled = [self._sample(factorization, part, tol) for part in batches]
+        replicates = [np.concatenate(each) for each in zip(*sampled, strict=True)]
         if self.count == self.size:
             replicates = [each.sum(axis=0)[None] for each in replicates]
-        return Traces([a - b - c for a, b, c in zip(known, exact, replicates, strict=True)])
+        return Traces(
+            [a - b.sum(axis=0) - c for a, b, c in zip(known, exact, replicates, strict=True)]
+        )

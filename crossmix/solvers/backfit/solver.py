@@ -14,6 +14,7 @@ from crossmix.runtime.caching import cached_property
 from crossmix.shards import per_level
 from crossmix.shards.crossing import Crossing
 from crossmix.shards.shard import Shard
+from crossmix.shards.sums import LeastSquaresProblem
 from crossmix.solvers import posterior
 from crossmix.solvers.backfit.conjugate import ConjugateGradients, dots
 from crossmix.solvers.backfit.lanczos import estimate_logdet
@@ -103,6 +104,9 @@ class BackfitSolver:
     def refine(self, excess: float) -> bool:
         return self.probes.add(excess)
 
+    def cross_products(self, problem: LeastSquaresProblem) -> None:
+        return None
+
 
 class BackfitFactorization:
     """The ``Factorization`` of backfitting, which never forms S.
@@ -115,11 +119,12 @@ class BackfitFactorization:
 
     def __init__(self, solver: BackfitSolver, system: PenalizedSystem) -> None:
         self.solver, self.system = solver, system
+        self.trees, self.state = solver.trees, solver.state
 
     @cached_property
     def method(self) -> ConjugateGradients:
         """The hierarchical basis and the coarse space, which the probes need under any update."""
-        return ConjugateGradients(self.solver.trees, self.system, self.solver.state)
+        return ConjugateGradients(self.trees, self.system, self.state)
 
     def _multiply(self, block: Array) -> Array:
         """Return S block, and count the sweep in the solver's state."""
@@ -164,7 +169,7 @@ class BackfitFactorization:
         return solved.solution + self.system.by_term(self.system.diagonal_inverse, solved.residual)
 
     def traces(self, tol: float) -> Traces:
-        return self.solver.probes.traces(self, tol, self.solver.state)
+        return self.solver.probes.traces(self, tol)
 
     def unsampled_traces(self) -> Traces:
         system = self.system

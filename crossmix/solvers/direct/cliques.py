@@ -1,7 +1,8 @@
-"""Compiled steps of the sparse factorization, on the storage that ``SparsityPattern`` describes.
+"""Compiled sums and products with a matrix on the storage that ``SparsityPattern`` describes.
 
-Eliminating anything touches a clique: every pair among a sorted list of columns. So all steps
-are made of two operations, adding an outer product to a clique and multiplying by a clique.
+A row of the data, or a level of the lead, touches a *clique*: every pair among a sorted list of
+columns. So S is assembled by adding outer products to cliques, and its inverse is used by
+multiplying with them.
 
 ``pattern`` is ``SparsityPattern.arrays``, and ``values`` holds the lower triangle of a matrix on
 it. The *tail* is that matrix's dense last part. Run k of an array is from ``starts[k]`` up to
@@ -9,8 +10,6 @@ it. The *tail* is that matrix's dense last part. Run k of an array is from ``sta
 """
 
 from typing import Any
-
-import numpy as np
 
 from crossmix.runtime.arrays import Array
 from crossmix.runtime.jit import inlined, kernel, u
@@ -25,19 +24,42 @@ def _column_base(pattern: Any, column: int) -> int:
 
 
 @inlined
-def _position(pattern: Any, row: int, column: int) -> int:
-    """Return where entry (row, column) is stored. It must be in the pattern, with row >= column."""
-    rows, first, last, offsets, _ = pattern
-    if column >= len(first):
-        return _column_base(pattern, column) + row
-    low, high = first[u(column)], last[u(column)] - 1
+def _seek(rows: Array, low: int, high: int, row: int) -> int:
+    """Return where a row is among ``rows[low:high]``, which are sorted. It is often the first."""
+    high = low if rows[u(low)] == row else high - 1
     while low < high:
         middle = (low + high) // 2
         if rows[u(middle)] < row:
             low = middle + 1
         else:
             high = middle
-    return offsets[u(column)] + low - first[u(column)]
+    return low
+
+
+@inlined
+def _position(pattern: Any, row: int, column: int) -> int:
+    """Return where entry (row, column) is stored. It must be in the pattern, with row >= column."""
+    rows, first, last, offsets, _ = pattern
+    if column >= len(first):
+        return _column_base(pattern, column) + row
+    start = first[u(column)]
+    return offsets[u(column)] + _seek(rows, start, last[u(column)], row) - start
+
+
+@inlined
+def locate(pattern: Any, clique: Array, out: Array) -> None:
+    """Write to ``out`` where the entries of a clique's first column are stored."""
+    (rows, first, last, offsets, _), column = pattern, clique[0]
+    if column >= len(first):
+        base = _column_base(pattern, column)
+        for i in range(len(clique)):
+            out[u(i)] = base + clique[u(i)]
+        return
+    at, end = first[u(column)], last[u(column)]
+    base = offsets[u(column)] - at
+    for i in range(len(clique)):
+        at = _seek(rows, at, end, clique[u(i)])
+        out[u(i)], at = base + at, at + 1
 
 
 @inlined
@@ -96,58 +118,3 @@ def positions(pattern: Any, rows: Array, columns: Array, out: Array) -> None:
     """Write to ``out`` where each entry (row, column) of the lower triangle is stored."""
     for entry in range(len(out)):
         out[entry] = _position(pattern, rows[entry], columns[entry])
-
-
-@kernel
-def factorize(pattern: Any, values: Array) -> float:
-    """Factorize the sparse columns by Cholesky's method, and return their log determinant.
-
-    ``values`` is overwritten, and their Schur complement is left in the tail.
-    """
-    rows, first, last, offsets, _ = pattern
-    logdet = 0.0
-    for j in range(len(first)):
-        logdet += np.log(values[offsets[j]])
-        pivot = np.sqrt(values[offsets[j]])
-        for entry in range(offsets[j], offsets[j + 1]):
-            values[entry] /= pivot
-        below = values[offsets[j] + 1 : offsets[j + 1]]
-        _add_outer(pattern, values, rows[first[j] + 1 : last[j]], below, below, -1.0)
-    return logdet
-
-
-@kernel
-def substitute(pattern: Any, values: Array, rhs: Array, forward: bool) -> None:
-    """Do the sparse columns' part of a triangular solve, overwriting ``rhs``.
-
-    The solve is with the factorization's lower triangle if ``forward``, and else its transpose.
-    """
-    rows, first, last, offsets, _ = pattern
-    for step in range(len(first)):
-        j = step if forward else len(first) - 1 - step
-        for k in range(rhs.shape[1] if forward else 0):
-            rhs[j, k] /= values[offsets[j]]
-        for entry in range(1, last[j] - first[j]):
-            row, multiplier = rows[first[j] + entry], values[offsets[j] + entry]
-            target, source = (row, j) if forward else (j, row)
-            for k in range(rhs.shape[1]):
-                rhs[u(target), k] -= multiplier * rhs[u(source), k]
-        for k in range(0 if forward else rhs.shape[1]):
-            rhs[j, k] /= values[offsets[j]]
-
-
-@kernel
-def invert(pattern: Any, values: Array, scratch: Array) -> None:
-    """Overwrite the factorization in ``values`` with the inverse's entries on the same pattern.
-
-    This is Takahashi's recurrence. The tail must have been inverted already.
-    """
-    rows, first, last, offsets, _ = pattern
-    for j in range(len(first) - 1, -1, -1):
-        pivot, below = values[offsets[j]], values[offsets[j] + 1 : offsets[j + 1]]
-        _product(pattern, values, rows[first[j] + 1 : last[j]], below, scratch)
-        total = 1.0
-        for i in range(len(below)):
-            total += below[i] * scratch[i]
-            below[i] = -scratch[i] / pivot
-        values[offsets[j]] = total / pivot**2

@@ -15,8 +15,16 @@ from typing import Any
 
 from crossmix.runtime.arrays import LANES, TINY, Array
 from crossmix.runtime.jit import inlined, kernel, u
-from crossmix.runtime.vector_arithmetic import exp, lane_numbers, lane_sum, largest, maximum
-from crossmix.runtime.vectors import load, store, zeros
+from crossmix.runtime.vectors import (
+    exp,
+    lane_numbers,
+    lane_sum,
+    largest,
+    load,
+    maximum,
+    store,
+    zeros,
+)
 
 # The most nodes on an axis, in one and in two dimensions. A level with few rows may have more on
 # its first axis, up to these nodes times rows: one wild value of a slope's column needs them.

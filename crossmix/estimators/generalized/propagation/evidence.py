@@ -32,9 +32,9 @@ from crossmix.estimators.generalized.working import (
     deviance_constant,
     start_working,
 )
-from crossmix.estimators.job import FitJob, HeldVariances
+from crossmix.estimators.job import FitJob
 from crossmix.estimators.sample import EstimationSample
-from crossmix.estimators.variances.parameters import VarianceSpace
+from crossmix.estimators.variances.parameters import HeldVariances, VarianceSpace
 from crossmix.estimators.variances.scoring import DevianceDerivatives
 from crossmix.families.accuracy import FINE, IntegralAccuracy
 from crossmix.families.family import GeneralizedFamily

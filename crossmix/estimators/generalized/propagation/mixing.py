@@ -81,8 +81,8 @@ def _changes(shard: Shard) -> tuple[Array, float]:
 
 @kernel
 def _fill_changes(old: Any, new: Any, latest: Any, eta: Array, out: Array) -> float:
-    """Write one step's changes to ``out``, and return the total importance. ``old`` and ``new`` hold
-    weights and responses, and ``latest`` the old and new weights of the latest step."""
+    """Write one step's changes to ``out``, and return the total importance. ``old`` and ``new``
+    hold weights and responses, and ``latest`` the old and new weights of the latest step."""
     total = 0.0
     for row in range(u(len(eta))):
         typical = (latest[0][row] + latest[1][row]) / 2

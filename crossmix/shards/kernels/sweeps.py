@@ -1,16 +1,4 @@
-"""The compiled loops over a shard's rows.
-
-A is the lead, the random term with the most levels, and B is the block of all other terms. Z_A and
-Z_B are their model matrices, W holds the weights, and M is the lead's shrinkage, as defined in
-``solvers.system``. A sparse matrix has a few *slots* in each row: ``index`` gives their columns and
-``value`` their entries. The rows are sorted by the lead's level, ``starts`` says where each level
-begins, and a ``tile`` is scratch space that is overwritten.
-
-An empty array stands for ones among the inputs, and for "not wanted" among the outputs.
-``slots`` lists the slots to read, and may end in negative numbers that are skipped. The length of
-``lead_columns`` is at least the lead's width. As tuples, these two let the compiler unroll the
-loops over them, which makes a sweep twice as fast. As arrays they suit any model.
-"""
+"""The compiled products with the block's model matrix. ``shards.kernels`` has the notation."""
 
 from typing import Any
 
@@ -182,109 +170,9 @@ def sweep_pair(
 
 
 @kernel
-def level_information(
-    lead_columns: Any,
-    slots: Any,
-    starts: Array,
-    lead: Array,
-    lead_value: Array,
-    index: Array,
-    value: Array,
-    weights: Array,
-    shrinkage: Array,
-    own: Array,
-    scratch: Any,
-    out: Array,
-) -> None:
-    """Add the diagonal blocks of Z_B'W Z_B - N'M N to ``out``, where N = Z_A'W Z_B.
-
-    ``own`` and ``out`` are as in ``sum_kernels.level_grams``. ``scratch`` has three arrays. The first gets one
-    level's part of N', and must be zero on entry. The others get a row's M a, for its columns a of
-    the lead, and what the lead leaves of its entry in each slot.
-    """
-    (cells, shrunk, left), count = scratch, index.shape[1]
-    width = 1 if len(lead_columns) == 1 else shrinkage.shape[1]
-    for level in range(len(starts) - 1):
-        first, last = starts[u(level)], starts[u(level + 1)]
-        for row in range(first, last):
-            for number in range(len(slots)):
-                slot = slots[number]
-                if slot >= 0:
-                    line = u(index[u(row), u(slot)])
-                    multiplier = or_one(weights, row) * or_one(value, row * count + slot)
-                    for a in range(width):
-                        cells[line, u(a)] += multiplier * or_one(lead_value, row * width + a)
-        for row in range(first, last):
-            for a in range(width):
-                total = 0.0
-                for b in range(width):
-                    total += shrinkage[u(level), u(a), u(b)] * or_one(lead_value, row * width + b)
-                shrunk[u(a)] = total
-            for number in range(len(slots)):
-                slot = slots[number]
-                if slot >= 0:
-                    line, total = u(index[u(row), u(slot)]), or_one(value, row * count + slot)
-                    for a in range(width):
-                        total -= cells[line, u(a)] * shrunk[u(a)]
-                    if value is None:  # Each term has one column, so its slot is all there is.
-                        out[line, 0] += or_one(weights, row) * total
-                    else:
-                        left[u(slot)] = or_one(weights, row) * total
-            for number in range(0 if value is None else len(slots)):
-                slot = slots[number]
-                if slot >= 0:
-                    line, start = u(index[u(row), u(slot)]), own[u(slot), 0]
-                    multiplier = or_one(value, row * count + slot)
-                    for other in range(start, own[u(slot), 1]):
-                        out[line, u(other - start)] += multiplier * left[u(other)]
-        for row in range(first, last):
-            for number in range(len(slots)):
-                for a in range(width if slots[number] >= 0 else 0):
-                    cells[u(index[u(row), u(slots[number])]), u(a)] = 0.0
-
-
-@kernel
 def add_product(index: Array, value: Array, vector: Array, out: Array) -> None:
     """Add a sparse matrix times a vector to ``out``."""
     for slot in range(index.shape[1]):
         for row in range(len(out)):
             entry = or_one(value, row * index.shape[1] + slot)
             out[u(row)] += entry * vector[u(index[u(row), u(slot)])]
-
-
-@kernel
-def counting_order(codes: Array, cursors: Array, out: Array) -> None:
-    """Write the stable order that sorts ``codes`` to ``out``.
-
-    ``cursors`` must hold where each code's run starts, and is overwritten.
-    """
-    for row in range(len(codes)):
-        code = u(codes[row])
-        out[u(cursors[code])] = row
-        cursors[code] += 1
-
-
-@inlined
-def _root(parents: Array, node: int) -> int:
-    """Return the root of a node's tree, and shorten the path to it in ``parents``."""
-    while parents[u(node)] != node:
-        parents[u(node)] = parents[u(parents[u(node)])]
-        node = parents[u(node)]
-    return node
-
-
-@kernel
-def join_columns(starts: Array, index: Array, slots: int, parents: Array) -> None:
-    """Join the block's columns that share a level of the lead, by union-find.
-
-    Only the first ``slots`` columns of each row count. The forest ``parents`` is changed in place.
-    """
-    for level in range(len(starts) - 1):
-        if starts[level] == starts[level + 1]:
-            continue
-        root = _root(parents, np.intp(index[starts[level], 0]))
-        for row in range(starts[level], starts[level + 1]):
-            for slot in range(slots):
-                other = _root(parents, np.intp(index[u(row), u(slot)]))
-                parents[u(max(root, other))] = min(root, other)
-                root = min(root, other)

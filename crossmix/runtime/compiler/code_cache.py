@@ -40,10 +40,14 @@ class CheckedCache(caching.FunctionCache):
 
     _impl_class: Any = _WithChecksum
 
-    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+    def __init__(
+        self, function: Callable[..., Any], options: dict[str, Any], used: list[ModuleType]
+    ) -> None:
+        """``used`` has the modules that define the functions which any kernel may call."""
         super().__init__(function)
         # numba watches only the kernel's own file, and would keep the old code of its helpers.
-        helpers = {name: _checksum(name) for name in _modules_called_from(function)}
+        names = _modules_called_from(function) | {module.__name__ for module in used}
+        helpers = {name: _checksum(name) for name in names}
         stamp = self._impl.locator.get_source_stamp(), options, helpers
         self._cache_file = caching.IndexDataCacheFile(
             self.cache_path, self._impl.filename_base, stamp
@@ -81,7 +85,7 @@ def _modules_called_from(function: Callable[..., Any]) -> set[str]:
         value = waiting.pop()
         if isinstance(value, ModuleType):
             name = value.__name__
-        elif type(value).__module__.startswith("numba."):
+        elif hasattr(type(value), "_numba_type_"):  # A compiled function.
             name = value.__module__
         else:
             continue

@@ -10,7 +10,7 @@ from typing import Any
 from crossmix.runtime.arrays import LANES, Array
 from crossmix.runtime.jit import inlined, kernel, u
 from crossmix.runtime.vectors import load, or_one, plus_times, zeros
-from crossmix.shards.kernels import add
+from crossmix.shards.kernels.sweeps import add
 
 _GRAM_ROWS = 512  # The rows that ``level_grams`` takes at once, so that they stay in the cache.
 

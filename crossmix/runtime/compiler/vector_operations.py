@@ -1,11 +1,7 @@
-"""Arithmetic on the kernels' vectors of eight doubles, so that a formula can be written as one.
-
-Once this module is imported, the four operators work lane by lane on two vectors, or on a vector
-and a number. ``exp`` and ``log`` are polynomials good to about 1e-14: the C library's take one
-number at a time, and are several times slower.
+"""The code of the operators and the elementary functions of ``runtime.vectors``.
 
 A *lane* is one of a vector's eight numbers. Functions that take a ``builder`` run at compile time,
-and emit LLVM code through it. Kernels call the names at the end of this file.
+and emit LLVM code through it.
 """
 
 import math
@@ -20,7 +16,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, type_callable
 
 from crossmix.runtime.arrays import LANES
-from crossmix.runtime.vectors import DOUBLES, VECTOR, Vector, in_every_lane
+from crossmix.runtime.compiler.vector_type import DOUBLES, VECTOR, Vector, in_every_lane
 
 _BITS = ir.VectorType(ir.IntType(64), LANES)  # A vector's doubles, read as 64-bit integers.
 _FUSED = ["contract"]  # Lets the compiler fuse a multiplication and an addition into one step.
@@ -30,7 +26,7 @@ _LARGEST_EXPONENT = 708.0  # Within plus or minus this, exp neither overflows no
 # The leading bits of log(2), so few that its whole multiples are exact.
 _LOG_TWO_HEAD = round(math.log(2) * 2**32) / 2**32
 _LOG_TWO_TAIL = math.log(2) - _LOG_TWO_HEAD  # The rest of log(2).
-# The Taylor series of exp, with enough terms for the accuracy stated above.
+# The Taylor series of exp, with enough terms for an accuracy of 1e-14.
 _EXP_SERIES = [1 / math.factorial(power) for power in range(12)]
 # The series of 2 atanh(r) / r in powers of r^2, likewise.
 _ATANH_SERIES = [2 / (2 * power + 1) for power in range(9)]
@@ -200,10 +196,15 @@ _define(lambda builder, a, b: builder.fmul(a, b, flags=_FUSED), operator.mul, op
 _define(lambda builder, a, b: builder.fdiv(a, b), operator.truediv)
 _define(lambda builder, a: builder.fneg(a), operator.neg)
 
-exp, log = _on_vectors(_exp), _on_vectors(_log)  # log is for positive numbers only.
-sqrt, absolute = _on_vectors(_built_in("sqrt")), _on_vectors(_built_in("fabs"))
-maximum, minimum = _on_vectors(_maximum), _on_vectors(_minimum)  # A NaN in the first is kept.
-choose = _on_vectors(_choose)  # choose(test, if_positive, otherwise)
-lane_sum = _across_lanes(lambda builder, a, b: builder.fadd(a, b))
-largest = _across_lanes(_maximum)
-lane_numbers: Any = intrinsic(_lane_numbers)  # lane_numbers() is 0, 1, ..., 7.
+FUNCTIONS: dict[str, Any] = {
+    "exp": _on_vectors(_exp),
+    "log": _on_vectors(_log),
+    "sqrt": _on_vectors(_built_in("sqrt")),
+    "absolute": _on_vectors(_built_in("fabs")),
+    "maximum": _on_vectors(_maximum),
+    "minimum": _on_vectors(_minimum),
+    "choose": _on_vectors(_choose),
+    "lane_sum": _across_lanes(lambda builder, a, b: builder.fadd(a, b)),
+    "largest": _across_lanes(_maximum),
+    "lane_numbers": intrinsic(_lane_numbers),
+}

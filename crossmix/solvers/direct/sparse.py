@@ -4,7 +4,6 @@ The symbols S, L, W and M, and the lead A and the block B, are defined in ``solv
 includes L, so that N = Z_A'W Z_B L. ``direct.pattern`` describes the storage and the tail.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,23 +11,24 @@ import numpy as np
 from scipy.linalg import lapack
 
 from crossmix.design.rows import TermLayout
-from crossmix.exceptions import DataError
-from crossmix.runtime.arrays import Array, symmetric
+from crossmix.runtime.arrays import Array
 from crossmix.runtime.caching import cached_property
 from crossmix.runtime.threads import blas_threads, thread_count
 from crossmix.shards import per_level
 from crossmix.shards.shard import Shard
-from crossmix.solvers.direct import cliques
+from crossmix.shards.sums import LeastSquaresProblem
+from crossmix.solvers.direct import cliques, fronts
+from crossmix.solvers.direct.exact import BlockInverse, ExactFactorization, not_positive_definite
 from crossmix.solvers.direct.pattern import SparsityPattern
-from crossmix.solvers.interface import BlockSolution, SolverState, Tolerance, Traces
-from crossmix.solvers.system import PenalizedSystem, lead_posterior, retention
+from crossmix.solvers.interface import BlockSolution, SolverState, Tolerance
+from crossmix.solvers.system import PenalizedSystem
 
 _THREADED_TAIL = 500  # Columns. Below this, waking BLAS's threads costs more than it saves.
 
 
 @dataclass(frozen=True)
 class _Incidence:
-    """A shard's Z_B L and N = Z_A'W Z_B L, as compressed sparse rows.
+    """A shard's Z_B L and N = Z_A'W Z_B L, as compressed sparse rows in the order of elimination.
 
     The ``row_`` fields hold Z_B L, with a run of entries for each row. The others hold N, with a
     run for each level of the lead and an entry for each column that the level meets.
@@ -42,18 +42,24 @@ class _Incidence:
     values: Array  # (lead's width, cells)
 
     @classmethod
-    def of(cls, shard: Shard, layout: TermLayout, roots: list[Array]) -> "_Incidence":
+    def of(
+        cls, shard: Shard, layout: TermLayout, roots: list[Array], pattern: SparsityPattern
+    ) -> "_Incidence":
         """Compute both matrices for a shard, where ``roots`` holds each block term's L."""
         rows = shard.rows
         values = np.hstack([layout.columns(rows, k) @ root for k, root in enumerate(roots, 1)])
+        index = pattern.places.take(rows.index) if len(pattern.first) else rows.index
+        if (index[:, 1:] < index[:, :-1]).any():
+            order = index.argsort(axis=1)
+            index, values = (np.take_along_axis(each, order, 1) for each in (index, values))
         weighted = values * shard.weights[:, None] if len(shard.weights) else values
         tables = [
-            shard.cells(rows.index, weighted * column[:, None], layout.block_size)
+            shard.cells(index, weighted * column[:, None], layout.block_size)
             for column in layout.columns(rows, 0).T
         ]
         return cls(
             row_starts=np.arange(len(rows) + 1, dtype=np.int64) * values.shape[1],
-            row_columns=rows.index.flatten(),
+            row_columns=index.flatten(),
             row_values=values,
             starts=tables[0].indptr.astype(np.int64),
             columns=tables[0].indices.astype(np.int32, copy=False),
@@ -73,7 +79,7 @@ def _assemble(
     shard: Shard, layout: TermLayout, roots: list[Array], pattern: SparsityPattern
 ) -> Array:
     """Return the shard's part of S - I = L'Z_B'W Z_B L - N'M N, as values on the pattern."""
-    n, values = _Incidence.of(shard, layout, roots), np.zeros(pattern.entries)
+    n, values = _Incidence.of(shard, layout, roots, pattern), np.zeros(pattern.entries)
     weighted = n.row_values * shard.weights[:, None] if len(shard.weights) else n.row_values
     sides = n.row_values.ravel(), weighted.ravel()
     cliques.add_outers(pattern.arrays, values, n.row_starts, n.row_columns, *sides, 1.0)
@@ -85,45 +91,30 @@ def _assemble(
 
 
 @dataclass(frozen=True)
-class SparseInverse:
-    """S^-1 on the pattern, with what a shard needs to use it. Its methods are tasks."""
+class SparseInverse(BlockInverse):
+    """S^-1 on the pattern, with what a shard needs to use it."""
 
     layout: TermLayout
     roots: list[Array]
     pattern: SparsityPattern
     values: Array
 
-    def _lead_forms(self, shard: Shard, sides: Array) -> Array:
-        """Return C N S^-1 N'C' for each level of the lead, where C is its matrix in ``sides``."""
+    def lead_forms(self, shard: Shard) -> Array:
         if not self.roots:
-            return np.zeros_like(sides)
-        incidence = _Incidence.of(shard, self.layout, self.roots)
-        forms = incidence.times_inverse(self.pattern, self.values)[1]
-        return per_level.times(per_level.times(sides, forms), per_level.transposed(sides))
-
-    def lead_trace(self, shard: Shard) -> Array:
-        """Return the shard's part of what the block takes from the lead's traces.
-
-        That is the sum over levels of U N S^-1 N'U', where U is the lead's ``retention``.
-        """
-        return self._lead_forms(shard, retention(shard)).sum(axis=0)
-
-    def lead_covariances(self, shard: Shard) -> list[Array]:
-        """Return each lead level's covariance given y and beta, in a list so that shards join."""
-        covariance, gain = lead_posterior(shard)
-        return [covariance + self._lead_forms(shard, gain)]
+            return np.zeros_like(shard.shrinkage)
+        incidence = _Incidence.of(shard, self.layout, self.roots, self.pattern)
+        return incidence.times_inverse(self.pattern, self.values)[1]
 
     def row_variances(self, shard: Shard) -> Array:
-        """Return the variance of each row's random part, given y and beta.
-
-        It is a'M a + (z - N'M a)' S^-1 (z - N'M a), where a is the row of Z_A and z that of Z_B L.
-        """
         lead, columns = shard.lead, self.layout.columns(shard.rows, 0)
         shrunk = per_level.times(shard.shrinkage[lead], columns[:, :, None])[:, :, 0]
         variances = (shrunk * columns).sum(axis=1)
         if not self.roots:
             return variances
-        n, size = _Incidence.of(shard, self.layout, self.roots), self.layout.block_size
+        n, size = (
+            _Incidence.of(shard, self.layout, self.roots, self.pattern),
+            self.layout.block_size,
+        )
         product, forms = n.times_inverse(self.pattern, self.values)
         own = np.empty_like(n.row_values)
         sides = n.row_values.ravel(), own.ravel()
@@ -131,13 +122,13 @@ class SparseInverse:
         # Levels times columns can pass 2**31, and NumPy 1 widens an array only for an array.
         firsts = np.arange(shard.levels, dtype=np.int64) * size
         cells = np.repeat(firsts, np.diff(n.starts)) + n.columns
-        cell = np.searchsorted(cells, firsts[lead, None] + shard.rows.index)
+        cell = np.searchsorted(cells, firsts[lead, None] + n.row_columns.reshape(own.shape))
         own -= 2 * np.einsum("na,ans->ns", shrunk, product[:, cell])
         variances += (own * n.row_values).sum(axis=1)
         return variances + per_level.quadratic_forms(shrunk, forms[lead])
 
 
-class DirectSolver:
+class SparseSolver:
     """The exact ``Solver``, which factorizes each system on one sparsity pattern."""
 
     name = "direct"
@@ -146,29 +137,30 @@ class DirectSolver:
     def __init__(self, layout: TermLayout, pattern: SparsityPattern) -> None:
         self.pattern, self.state = pattern, SolverState()
         self.diagonal = []  # For each block term, where its diagonal blocks are stored.
-        for columns in layout.split(np.arange(layout.block_size)):
+        for columns in layout.split(pattern.places.astype(np.intp)):
             pairs = columns[:, :, None], columns[:, None, :]
             out = np.empty((*columns.shape, columns.shape[1]), np.intp)
             sides = np.maximum(*pairs).ravel(), np.minimum(*pairs).ravel()
             cliques.positions(pattern.arrays, *sides, out.reshape(-1))
             self.diagonal.append(out)
 
-    def factorize(self, system: PenalizedSystem) -> "DirectFactorization":
-        return DirectFactorization(self, system)
+    def factorize(self, system: PenalizedSystem) -> "SparseFactorization":
+        return SparseFactorization(self, system)
 
     def refine(self, excess: float) -> bool:
         return False
 
+    def cross_products(self, problem: LeastSquaresProblem) -> None:
+        return None
 
-class DirectFactorization:
+
+class SparseFactorization(ExactFactorization):
     """The Cholesky factorization of S, which ``values`` holds on the solver's pattern.
 
     Making one raises a ``DataError`` if S is not positive definite to working precision.
     """
 
-    has_logdet = True
-
-    def __init__(self, solver: DirectSolver, system: PenalizedSystem) -> None:
+    def __init__(self, solver: SparseSolver, system: PenalizedSystem) -> None:
         self.solver, self.system, self.pattern = solver, system, solver.pattern
         self.values, self._logdet = np.zeros(0), 0.0
         if not system.size:
@@ -176,13 +168,12 @@ class DirectFactorization:
         self.values = system.shards.sum(_assemble, system.layout, system.roots, self.pattern)
         for positions in solver.diagonal:
             self.values[np.einsum("iaa->ia", positions)] += 1.0
-        self._logdet = cliques.factorize(self.pattern.arrays, self.values)
+        if longest := self.pattern.longest:
+            scratch = np.empty(longest), np.empty(longest, np.int64)
+            self._logdet = fronts.factorize(self.pattern.arrays, self.values, *scratch)
         failed = self._on_tail(lapack.dpotrf, self.values, clean=0)
         if failed or not np.isfinite(self._logdet):
-            raise DataError(
-                "The random effects' variances are too large, beside the residual's, to factorize. "
-                "Check whether the groups determine the response."
-            )
+            raise not_positive_definite()
         self._logdet += 2 * float(np.log(np.diag(self._tail(self.values))).sum())
 
     def _tail(self, values: Array) -> Array:
@@ -204,48 +195,26 @@ class DirectFactorization:
     def solve(
         self, rhs: Array, tol: Tolerance, purpose: str, totals: Array | None = None
     ) -> BlockSolution:
-        solution, sparse = np.array(rhs, order="C"), len(self.pattern.first)
+        solution, sparse = np.empty(rhs.shape), len(self.pattern.first)
+        solution[self.pattern.places] = rhs
         if sparse:
-            cliques.substitute(self.pattern.arrays, self.values, solution, True)
+            fronts.substitute(self.pattern.arrays, self.values, solution, True)
         if self.pattern.tail and rhs.size:
             tail = self._tail(self.values)
             solution[sparse:] = lapack.dpotrs(tail, solution[sparse:], lower=1)[0]
         if sparse:
-            cliques.substitute(self.pattern.arrays, self.values, solution, False)
-        return BlockSolution(solution, np.zeros_like(solution))
-
-    def polish(self, solved: BlockSolution) -> Array:
-        return solved.solution
+            fronts.substitute(self.pattern.arrays, self.values, solution, False)
+        return BlockSolution(solution[self.pattern.places], np.zeros_like(solution))
 
     @cached_property
     def inverse(self) -> SparseInverse:
         """The entries of S^-1 on the pattern, computed on first use."""
         values = self.values.copy()
         self._on_tail(lapack.dpotri, values)
-        if len(self.pattern.first):
-            cliques.invert(self.pattern.arrays, values, np.empty(self.system.size))
+        if longest := self.pattern.longest:
+            scratch = np.empty(longest**2), np.empty(longest, np.int64)
+            fronts.invert(self.pattern.arrays, values, *scratch)
         return SparseInverse(self.system.layout, self.system.roots, self.pattern, values)
 
-    def _diagonal_blocks(self) -> list[Array]:
-        """Return the diagonal blocks of S^-1, as (levels, width, width) for each block term."""
+    def diagonal_blocks(self) -> list[Array]:
         return [self.inverse.values[positions] for positions in self.solver.diagonal]
-
-    def traces(self, tol: float) -> Traces:
-        system = self.system
-        traces = [system.lead_trace - system.shards.sum(self.inverse.lead_trace)]
-        for root, part in zip(system.inverse_roots, self._diagonal_blocks(), strict=True):
-            traces.append(root.T @ (np.eye(len(root)) - part).sum(axis=0) @ root)
-        return Traces([symmetric(trace)[None] for trace in traces])
-
-    def unsampled_traces(self) -> Traces:
-        return self.traces(0.0)
-
-    def logdet(self) -> tuple[float, float]:
-        return self._logdet, 0.0
-
-    def level_covariances(self) -> list[Array]:
-        lead = np.concatenate(self.system.shards.sum(self.inverse.lead_covariances))
-        return [lead, *map(per_level.congruent, self.system.roots, self._diagonal_blocks())]
-
-    def row_variances(self) -> Callable[[Shard], Array]:
-        return self.inverse.row_variances

@@ -1,0 +1,1 @@
+"""All that needs numba. ``runtime.jit`` imports it when the first kernel is called."""
