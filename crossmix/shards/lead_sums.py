@@ -27,7 +27,7 @@ def stored_columns(shard: Shard, raw_width: int) -> int:
     return FIRST_DENSE + len(shard.rows.fixed.dense)
 
 
-def _by_level(shard: Shard, index: Array, value: Array, size: int) -> Any:
+def by_level(shard: Shard, index: Array, value: Array, size: int) -> Any:
     """Return Z_A'W times the sparse matrix that ``index`` and ``value`` describe."""
     rows, values = shard.rows, value if len(value) else np.ones(index.shape)
     values = values * shard.weights[:, None] if len(shard.weights) else values
@@ -39,18 +39,18 @@ def _by_level(shard: Shard, index: Array, value: Array, size: int) -> Any:
         sparse.csr_array(((values * column[:, None]).ravel(), *places), (shard.levels, size))
         for column in rows.lead_value.T
     ]
-    by_level = np.arange(shard.width * shard.levels).reshape(shard.width, -1).T.ravel()
-    return sparse.csr_array(sparse.vstack(tables, format="csr"))[by_level]
+    order = np.arange(shard.width * shard.levels).reshape(shard.width, -1).T.ravel()
+    return sparse.csr_array(sparse.vstack(tables, format="csr"))[order]
 
 
 def _parts(shard: Shard, raw_width: int) -> tuple[Array, Any]:
     """Return the stored columns of A, and the sparse rest of it or None."""
     stored, fixed = stored_columns(shard, raw_width), shard.rows.fixed
-    rest = _by_level(shard, fixed.index, fixed.value, raw_width) if stored < raw_width else None
+    rest = by_level(shard, fixed.index, fixed.value, raw_width) if stored < raw_width else None
     return shard.lead_sums[:, :, :stored], rest
 
 
-def _block_diagonal(blocks: Array) -> Any:
+def block_diagonal(blocks: Array) -> Any:
     """Return the sparse matrix that has each level's matrix on its diagonal."""
     return sparse.bsr_array((blocks, np.arange(len(blocks)), np.arange(len(blocks) + 1))).tocsr()
 
@@ -77,7 +77,7 @@ def weighted_gram(shard: Shard, middles: Array, raw_width: int) -> Array:
     stored, rest = _parts(shard, raw_width)
     if rest is None:
         return per_level.weighted_gram(shard.lead_sums, middles)[:raw_width, :raw_width]
-    count, weighted = stored.shape[2], _block_diagonal(middles) @ rest
+    count, weighted = stored.shape[2], block_diagonal(middles) @ rest
     gram, edge = (rest.T @ weighted).toarray(), weighted.T @ per_level.flat(stored)
     gram[:, :count], gram[:count] = edge, edge.T
     gram[:count, :count] = per_level.weighted_gram(stored, middles)
@@ -90,8 +90,8 @@ def absorbed(shard: Shard, size: int, raw_width: int) -> Array:
     dense = from_panels(shard.absorb(shard.lead_sums, size), stored.shape[2])
     if rest is None:
         return dense
-    incidence = _by_level(shard, shard.rows.index, shard.rows.value, size)
-    product = (incidence.T @ (_block_diagonal(shard.shrinkage) @ rest)).toarray()
+    incidence = by_level(shard, shard.rows.index, shard.rows.value, size)
+    product = (incidence.T @ (block_diagonal(shard.shrinkage) @ rest)).toarray()
     product[:, : stored.shape[2]] = dense
     return product
 

@@ -6,7 +6,7 @@ the largest is eliminated. S, Z and V are defined in ``solvers.system``.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 from crossmix.runtime.arrays import Array
 from crossmix.shards.shard import Shard
@@ -98,6 +98,7 @@ class SolverState:
     coefficients: Array | None = None  # The last solution's beta. Exact solvers keep none.
     coefficient_root: Array | None = None  # A root of (X'V^-1 X)^-1, when that was last computed.
     last_solves: dict[str, Array] = field(default_factory=dict)  # Starting values, by purpose.
+    communities: Any = None  # What backfitting has found of the design, once a solve was slow.
 
 
 class Solver(Protocol):

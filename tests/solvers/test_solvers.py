@@ -1,6 +1,5 @@
 """Every solver against dense GLS, at given variances."""
 
-
 import numpy as np
 import pandas as pd
 import pytest

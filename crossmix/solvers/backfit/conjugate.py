@@ -3,7 +3,8 @@
 The system S v = rhs is defined in ``solvers.system``. The preconditioner is T T', for the basis T
 of ``backfit.hierarchy``. The coarse space of ``backfit.coarse`` is solved at the start, and every
 step is kept conjugate to it (Saad, Yeung, Erhel and Guyomarc'h, 2000, SIAM Journal on Scientific
-Computing 21). Columns go eight at a time, in *panels*, and each takes its own steps.
+Computing 21). Columns go eight at a time, in *panels*, and each takes its own steps. If they are
+slow, the correction of ``backfit.communities`` joins the preconditioner.
 """
 
 from collections.abc import Callable, Iterable
@@ -15,6 +16,7 @@ from crossmix.runtime.arrays import CACHED_NUMBERS, LANES, Array, aligned_zeros,
 from crossmix.runtime.threads import ordered_map
 from crossmix.shards.shard import from_panels, to_panels
 from crossmix.solvers.backfit.coarse import find_coarse_space
+from crossmix.solvers.backfit.communities import Communities, Correction
 from crossmix.solvers.backfit.hierarchy import HierarchicalBasis
 from crossmix.solvers.backfit.panels import SparseMap, advance
 from crossmix.solvers.backfit.trees import FoldedProduct, Trees
@@ -29,6 +31,8 @@ _THREADED_SIZE = 10_000  # From this many effects, a panel's own arithmetic is w
 # The most numbers in the panels that are solved together, each of which needs seven times its size.
 _BATCH_NUMBERS = 2_000_000
 _LEAST_BATCH = 2  # A batch has at least these panels, so that two threads have work.
+# A solve is slow if a run of this many sweeps, after the first such run, leaves this share of r'r.
+_WATCHED_SWEEPS, _SLOW_SHARE = 8, 0.03
 
 
 def dots(first: Array, second: Array) -> Array:
@@ -55,10 +59,20 @@ class ConjugateGradients:
     """Solves one system. Making it costs a sweep, and all sweeps are counted in ``state``."""
 
     def __init__(self, trees: Trees, system: PenalizedSystem, state: SolverState) -> None:
-        self.size, self._state = system.size, state
+        self.size, self._state, self._trees, self._system = system.size, state, trees, system
+        self.correction: Correction | None = None
+        if state.communities is not None:
+            self._correct()
         self.product, self.basis = FoldedProduct(trees, system), HierarchicalBasis(trees, system)
         self.to_basis, self.from_basis = map(SparseMap, (self.basis.matrix.T, self.basis.matrix))
         self.coarse = find_coarse_space(system, self.basis, self.multiply)
+
+    def _correct(self) -> None:
+        """Add the communities' correction, first finding them if the state has none."""
+        state, system = self._state, self._system
+        state.communities = state.communities or Communities(system)
+        roots = self._trees.block_diagonal(system.roots)
+        self.correction = state.communities.correction(system, roots)
 
     def multiply(self, block: Array) -> Array:
         """Return S block."""
@@ -104,6 +118,10 @@ class ConjugateGradients:
         for sweeps in range(maxiter):
             if not (panels := [panel for panel in panels if not panel.is_done]):
                 return sweeps
+            is_watched = self.correction is None and sweeps and sweeps % _WATCHED_SWEEPS == 0
+            if is_watched and sum(panel.has_been_slow() for panel in panels):
+                self._correct()
+                self._each(_Panel.restart, panels)
             effects = room[: len(panels)]
             self._each(lambda pair: pair[0].aim(pair[1]), zip(panels, effects, strict=True))
             parts = zip(panels, effects, self.product.sweep(effects), strict=True)
@@ -125,6 +143,7 @@ class _Panel:
         self._rhs, self.solution, self.residual, self._direction, self._work = vectors
         self._rhs[:, : rhs.shape[1]] = self.residual[:, : rhs.shape[1]] = rhs
         self._energy, self.is_done = np.zeros(LANES), False
+        self._squares = self._watched = np.full(LANES, np.inf)  # r'r: now, and when last asked.
         if guess is None:
             self._solve_coarse()
         else:
@@ -134,7 +153,17 @@ class _Panel:
         """Move along the direction, whose product with S is in ``_work``, and set ``is_done``."""
         sums, state = np.empty((2, LANES)), (self._rhs, self.solution, self.residual)
         advance(lengths, self._direction, self._work, state, sums)
-        self.is_done = not unfinished(*sums, *self._limits).any()
+        wanting = unfinished(*sums, *self._limits)
+        self.is_done, self._squares = not wanting.any(), sums[0] * wanting
+
+    def has_been_slow(self) -> bool:
+        """Say whether the unfinished columns have mostly gained little since the last call."""
+        slow, self._watched = self._squares > _SLOW_SHARE * self._watched, self._squares
+        return 2 * slow.sum() > np.count_nonzero(self._squares)
+
+    def restart(self) -> None:
+        """Forget the last direction."""
+        self._energy = np.zeros(LANES)
 
     def _solve_coarse(self) -> None:
         """Make the solution exact in the coarse space, and forget the last direction."""
@@ -143,15 +172,20 @@ class _Panel:
         np.matmul(coarse.directions, amounts, out=self._direction)
         np.matmul(coarse.products, amounts, out=self._work)
         self._advance(np.ones(LANES))
-        self._energy = np.zeros(LANES)
+        self.restart()
 
     def aim(self, effects: Array) -> None:
         """Choose the next direction, and overwrite ``effects`` with what the sweep needs of it."""
         method, coarse, direction = self._method, self._method.coarse, self._direction
         if not self._is_guessing:
             energy = method.to_basis.into(self._work, self.residual)
+            extra = method.correction(self.residual) if method.correction else None
+            energy += 0.0 if extra is None else dots(self.residual, extra)
             method.from_basis.into(direction, self._work, direction, ratio(energy, self._energy))
             amounts, self._energy = coarse.couplings.T @ self._work, energy
+            if extra is not None:
+                direction += extra
+                amounts += coarse.products.T @ extra
             for part in chunks(method.size, CACHED_NUMBERS // LANES):
                 direction[part] -= coarse.directions[part] @ amounts
         method.product.spread(direction, effects)
