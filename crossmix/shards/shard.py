@@ -78,6 +78,19 @@ class Shard:
         """Each row's level, counted within the shard."""
         return self.rows.lead - np.int32(self.first)
 
+    def run(self, levels: slice) -> "Shard":
+        """Return some consecutive levels as a shard, with just what a sweep needs."""
+        starts = self.starts[levels.start : levels.stop + 1]
+        rows = slice(starts[0], starts[-1])
+        return Shard(
+            self.first + levels.start,
+            starts - starts[0],
+            self.rows[rows],
+            weights=self.weights[rows],
+            cross=self.cross[levels],
+            shrinkage=self.shrinkage[levels],
+        )
+
     def lead_index(self) -> Array:
         """Return the (rows, width) columns of Z_A that each row fills, counted within the shard."""
         if self.width == 1:
@@ -226,7 +239,7 @@ def to_panels(block: Array) -> Array:
     return panels
 
 
-def from_panels(panels: Array, columns: int) -> Array:
+def from_panels(panels: Array | list[Array], columns: int) -> Array:
     """Return the first ``columns`` columns of the panels as a matrix. This undoes ``to_panels``."""
     return (panels[0] if len(panels) == 1 else np.hstack(list(panels)))[:, :columns]
 

@@ -138,7 +138,7 @@ def sum_up(
         gram=basis.T @ gram @ basis,
         totals=gram[CONSTANT] @ basis,
         weight=float(gram[CONSTANT, CONSTANT]),
-        raw_block_sums=sums,
+        raw_block_sums=np.ascontiguousarray(sums),
         block_grams=layout.square_blocks(grams),
         block_gram=whole,
     )

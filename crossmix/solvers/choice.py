@@ -17,14 +17,16 @@ from crossmix.solvers.interface import Solver
 # Rough seconds that a sweep of one panel (eight columns) takes for each of a row's entries in the
 # block. They are on the scale of the direct solver's estimates in ``direct.pattern``.
 _PER_ROW_PANEL = 2e-9
-_PER_BLOCK_PANEL = 1.5e-7  # The same for each of the block's effects.
-_SWEEPS = 6  # The sweeps that one solve is assumed to need, for each block term.
-# The direct solver is exact, so it is chosen even if an iteration takes this many times as long as
-# backfitting's, plus these seconds.
-_PREFERENCE, _ALLOWANCE = 2.0, 0.015
+_PER_BLOCK_PANEL = 2e-8  # The same for each of the block's effects.
+_SWEEPS = 6  # The sweeps that one solve is assumed to need.
+_OVERHEAD = 0.007  # The seconds of an iteration that do not depend on the data.
+# The direct solver is exact, so it is chosen even if an iteration takes this many times as long.
+_PREFERENCE = 1.15
 # A direct iteration this short is cheap enough to run after a fit by backfitting.
 CHEAP_SECONDS = 0.15
-_EXTRA_PANELS = 2  # The panels that an iteration is assumed to solve beyond [X y] and the probes.
+# An iteration solves this many panels besides the probes and the variates, and half a panel more
+# for every eight fixed columns up to this number.
+_EXTRA_PANELS, _SOLVED_COLUMNS = 2, 32
 # Unless the user asks for the direct solver, it must fit in the memory budget divided by this.
 _MEMORY_DIVISOR = 4
 
@@ -47,11 +49,15 @@ class SolverChoice:
     def backfit_seconds(self) -> float:
         """Return a rough time for one iteration of a fit by backfitting."""
         layout = self.layout
-        probes = first_count(layout.block_size)
-        panels = (layout.raw_width + probes) / LANES + _EXTRA_PANELS
+        variates = sum(
+            len(block) * (len(block) + 1) / 2 for t in layout.terms for block in t.blocks
+        )
+        columns = (
+            first_count(layout.block_size) + variates + min(layout.raw_width, _SOLVED_COLUMNS) / 2
+        )
         slots = sum(term.width for term in layout.rest)
         sweep = _PER_ROW_PANEL * layout.nobs * slots + _PER_BLOCK_PANEL * layout.block_size
-        return _SWEEPS * len(layout.rest) * panels * sweep
+        return _OVERHEAD + _SWEEPS * (columns / LANES + _EXTRA_PANELS) * sweep
 
     def direct_within(self, seconds: float) -> bool:
         """Return whether a direct iteration should take at most this long, and fit in memory."""
@@ -92,7 +98,7 @@ class SolverChoice:
         if request == "auto" and is_small(self.layout):
             request = "direct"
         elif request == "auto":
-            affordable = _PREFERENCE * self.backfit_seconds() + _ALLOWANCE
+            affordable = _PREFERENCE * self.backfit_seconds()
             request = "direct" if self.direct_within(affordable) else "backfit"
         if request == "direct":
             return self.direct()

@@ -22,7 +22,7 @@ from crossmix.solvers.system import PenalizedSystem, retention, spread
 # Solves for the average information are never tighter than this. The error in the information is
 # about its square.
 _TIGHTEST_INFORMATION_TOL = 1e-3
-_SCORE_NUMBERS = 4_000_000  # About the most of the lead's scores that a shard holds at once.
+_SCORE_NUMBERS = 1_500_000  # About the most of the lead's scores that a shard holds at once.
 
 
 @dataclass(frozen=True)
@@ -170,6 +170,12 @@ class PenalizedSolution:
         """The (p + 1, p) matrix that takes D to X's orthonormal combinations under V^-1."""
         return np.vstack([self.root, np.zeros((1, self.p))])
 
+    def lead_fixed_trace(self, combinations: Array) -> Array:
+        """Return the sum over the lead's levels of s s', for the scores s of D's combinations."""
+        system = self.system
+        panels = to_panels(system.push(self.smoothed @ combinations))
+        return system.shards.sum(_score_squares, panels, system.problem.basis @ combinations)
+
     def fixed_traces(self, lead: Array | None = None) -> list[Array]:
         """Return what estimating beta takes from each term's traces, by which REML differs from ML.
 
@@ -178,17 +184,14 @@ class PenalizedSolution:
         """
         system, solution = self.system, self.smoothed @ self.whitening
         if lead is None:
-            panels = to_panels(system.push(solution))
-            lead = system.shards.sum(_score_squares, panels, system.problem.basis @ self.whitening)
+            lead = self.lead_fixed_trace(self.whitening)
         parts = system.layout.split(system.scores(solution))
         return [lead, *(per_level.outer_sum(part, part) for part in parts)]
 
-    def average_information(self, effects: PredictedEffects, directions: list[Array]) -> Array:
-        """Return f'Pf, where P = V^-1 - V^-1 X (X'V^-1 X)^-1 X'V^-1.
-
-        f has a column Z E s, called a variate, for each matrix E among each term's ``directions``,
-        where s is that term's scores. The solve may change the solver's state.
-        """
+    def _variate_sums(
+        self, effects: PredictedEffects, directions: list[Array]
+    ) -> tuple[Array, ...]:
+        """Return the first two of ``_lead_variates``, and a right-hand side for each variate."""
         system, layout, own = self.system, self.system.layout, len(directions[0])
         lead, crossed, panels = effects.shards.sum(
             _lead_variates, directions[0], system.size, layout.raw_width
@@ -203,6 +206,16 @@ class PenalizedSolution:
         # For block terms Z'V^-1 Z = L'^-1 (I - S^-1) L^-1, which needs no pass over the rows.
         rhs = system.whiten(variates)
         rhs[:, :own] = -system.pull(from_panels(panels, own))
+        return lead, crossed, rhs
+
+    def average_information(self, effects: PredictedEffects, directions: list[Array]) -> Array:
+        """Return f'Pf, where P = V^-1 - V^-1 X (X'V^-1 X)^-1 X'V^-1.
+
+        f has a column Z E s, called a variate, for each matrix E among each term's ``directions``,
+        where s is that term's scores. The solve may change the solver's state.
+        """
+        system, own = self.system, len(directions[0])
+        lead, crossed, rhs = self._variate_sums(effects, directions)
         products = rhs.T @ rhs
         products[:own], products[:, :own] = 0.0, 0.0
         products[:own, :own] = lead

@@ -110,7 +110,7 @@ def test_a_limit_stops_the_ordering_and_changes_no_later_pattern():
     with pytest.raises(ordering.TooCostly):
         pattern.find_pattern(limited.shards, limited.layout, limited.crossing, 1e-6)
     assert not limited.direct_within(0.9 * whole.seconds)
-    assert limited.direct_within(whole.seconds)
+    assert limited.direct_within(2 * whole.seconds)
     assert (limited.pattern.places == whole.places).all()
 
 

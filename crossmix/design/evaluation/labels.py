@@ -11,6 +11,7 @@ from patsy.util import SortAnythingKey
 
 from crossmix.exceptions import DataError
 from crossmix.runtime.arrays import Array, chunks
+from crossmix.runtime.reduce import total
 from crossmix.runtime.threads import hold_during_forks, ordered_map
 from crossmix.sources.columns import EXACT_IN_FLOATS
 
@@ -20,6 +21,7 @@ hold_during_forks(_INDEX_LOCK)
 # Integers are coded by a table if their range is at most this many times the rows. A wider range
 # is hashed, so that the table's memory stays in proportion to the data.
 _TABLE_ENTRIES_PER_ROW = 8
+_COUNTED_PARTS = 16  # The most parts in which a column is counted, since each has all the levels.
 _RUN_ROWS = 131_072  # The rows that one thread codes at once, with temporary arrays in its cache.
 
 
@@ -94,11 +96,21 @@ def _renumber(codes: Array, chosen: Array, size: int) -> Array:
 def _compact(codes: Array, levels: pd.Index) -> Labels:
     """Return the labels without the levels that do not occur."""
     seen = np.zeros(len(levels) + 1, bool)
-    seen[codes] = True
+    for part in chunks(len(codes), _RUN_ROWS):
+        seen[codes[part]] = True
+        if len(levels) < _RUN_ROWS and seen[:-1].all():
+            break
     used = np.flatnonzero(seen[:-1])
     if len(used) == len(levels):
         return Labels(codes.copy(), levels)
     return Labels(_renumber(codes, used, len(levels)), levels.take(used))
+
+
+def count_codes(codes: Array, size: int) -> Array:
+    """Return how often each of ``size`` codes occurs."""
+    parts = list(chunks(len(codes), max(_RUN_ROWS, size, len(codes) // _COUNTED_PARTS + 1)))
+    counts = ordered_map(lambda part: np.bincount(codes[part], minlength=size), parts)
+    return total(counts) if parts else np.zeros(size, np.intp)
 
 
 def sort_order(levels: pd.Index) -> Array:

@@ -7,7 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crossmix.design.evaluation.labels import GrowingLevels, Labels, interact, match, sort_order
+from crossmix.design.evaluation.labels import (
+    GrowingLevels,
+    Labels,
+    count_codes,
+    interact,
+    match,
+    sort_order,
+)
 from crossmix.design.evaluation.values import GROUP, Key
 from crossmix.design.evaluation.variables import Batch
 from crossmix.exceptions import DataError
@@ -67,7 +74,7 @@ class LevelCounts:
         self._merged = False
         self.contrast: Any = labels.contrast
         size = len(labels.levels)
-        self.counts = np.bincount(labels.codes, minlength=size) if counted else np.zeros(size, int)
+        self.counts = count_codes(labels.codes, size) if counted else np.zeros(size, int)
 
     def merge(self, other: "LevelCounts") -> None:
         """Add another part's levels and counts to these, in place."""

@@ -6,7 +6,7 @@ from crossmix.estimators.job import FitJob
 from crossmix.estimators.variances.newton import DeviancePoint
 from crossmix.estimators.variances.scoring import DevianceDerivatives
 from crossmix.exceptions import DataError
-from crossmix.runtime.arrays import Array
+from crossmix.runtime.arrays import LANES, Array
 from crossmix.solvers.interface import Traces
 from crossmix.solvers.solution import PenalizedSolution
 
@@ -15,6 +15,7 @@ _PROBE_LOOSENESS = 100
 _LOOSEST_PROBE_TOL = 0.02  # No solve for the probes is looser than this.
 # If less than this share of the sum of squares is left, the fit counts as exact.
 _EXACT_FIT = 1e-10
+_FIXED_NOISE = 0.2  # The share of the allowed noise that a sampled fixed trace may have.
 _ALLOWED_DRIFT = 0.04  # Fixed traces are reused until they may be out by this share of the noise.
 
 
@@ -82,17 +83,31 @@ class GaussianDeviance:
             drift = np.abs(sizes / before - 1).max()
             terms = zip(known, traces.mean, self.job.sample.layout.terms, strict=True)
             # What each term's whole fixed trace does to its variances, in standard errors.
-            pull = max((np.diag(a) / np.diag(b)).max() * np.sqrt(t.levels / 2) for a, b, t in terms)
+            pulls = [(np.diag(a) / np.diag(b)).max() * np.sqrt(t.levels / 2) for a, b, t in terms]
+            pull = max(pulls) if solution.is_update else pulls[0]  # The others then cost nothing.
             if drift * pull < _ALLOWED_DRIFT * self.job.noise:
                 edges = np.cumsum([len(each) for each in known])[:-1]
                 growths = np.split(np.sqrt(sizes / before), edges)
                 fixed = [each * np.outer(by, by) for each, by in zip(known, growths, strict=True)]
         if fixed is None:
-            fixed = solution.fixed_traces()
+            fixed = solution.fixed_traces(
+                self._sampled_lead(solution) if traces.are_sampled else None
+            )
             self._known = (sizes, fixed) if (sizes > 0).all() else None
         elif not solution.is_update:
             fixed = solution.fixed_traces(fixed[0])
         return Traces([whole - part for whole, part in zip(traces.replicates, fixed, strict=True)])
+
+    def _sampled_lead(self, solution: PenalizedSolution) -> Array | None:
+        """Return the lead's fixed trace from eight random combinations of X's columns, or None if
+        that would save nothing or add to the noise. Its error is about sqrt(p / (8 levels)) of a
+        standard error, where a level counts as far as its rows determine it."""
+        system = solution.system
+        determined = np.linalg.eigvals(system.covariances[0] @ system.lead_trace).real.min()
+        if not LANES < solution.p < LANES * determined * (_FIXED_NOISE * self.job.noise) ** 2:
+            return None
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (solution.p, LANES))
+        return solution.lead_fixed_trace(solution.whitening @ signs / np.sqrt(LANES))
 
     def point(self, theta: Array, solution: PenalizedSolution) -> DeviancePoint:
         """Return the derivatives at theta, and the deviance too if it costs nothing more."""

@@ -10,6 +10,7 @@ from crossmix.runtime.vectors import load, or_one, plus_times, prefetch, store, 
 
 _AHEAD = 16  # How many rows ahead a sweep asks for the block's cache lines, to hide the wait.
 _CACHED_LINES = 32_768  # A block of up to this many lines stays in a cache without that.
+_CACHED_PAIR = 16_384  # The same, where the block and the result are read by turns.
 # Turns a test into 0 or 1 by a lookup. The compiler would make a choice into a branch.
 _SAME = np.array([0.0, 1.0])
 
@@ -159,6 +160,10 @@ def sweep_pair(
         first, last = u(starts[u(level)]), u(starts[u(level + 1)])
         total = load(sums, level * sums.shape[2] + lane) if len(sums) else zeros()
         for row in range(first, last if len(block) else first):
+            if len(block) > _CACHED_PAIR:
+                later = index[min(row + u(_AHEAD), u(len(index) - 1)), u(slot)] * LANES
+                prefetch(block, later)
+                prefetch(out, later)
             total = plus_times(
                 total, -or_one(weights, row), load(block, index[row, u(slot)] * LANES)
             )

@@ -4,7 +4,7 @@ Raising all levels of one term and lowering all of another changes no fitted val
 directions are the slowest to converge, and the noisiest to probe. With F holding them, the
 *coarse space* is kept as Y, where Y Y' = F (F'S F)^-1 F'.
 
-S and the block are defined in ``solvers.system``, and T and E in ``backfit.hierarchy``.
+S and the block are defined in ``solvers.system``.
 """
 
 from collections.abc import Callable
@@ -23,11 +23,10 @@ _LEAST_ENERGY = 1e-9
 
 @dataclass(frozen=True)
 class CoarseSpace:
-    """The directions Y, with S Y and E T^-1 Y. Each is (block size, directions)."""
+    """The directions Y, with S Y. Each is (block size, directions)."""
 
     directions: Array
     products: Array
-    couplings: Array
 
 
 def _shared_moves(system: PenalizedSystem, basis: HierarchicalBasis) -> Array:
@@ -56,6 +55,5 @@ def find_coarse_space(
     values, vectors = np.linalg.eigh(energies / sizes / sizes[:, None])
     kept = values > _LEAST_ENERGY
     mixing = vectors[:, kept] / np.sqrt(values[kept]) / sizes[:, None]
-    directions, products = moves @ mixing, products @ mixing
-    couplings = basis.matrix.T @ products - basis.inverse @ directions
-    return CoarseSpace(directions, products, couplings)
+    moves = moves @ mixing
+    return CoarseSpace(moves, products @ mixing)

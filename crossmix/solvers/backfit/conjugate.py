@@ -28,7 +28,7 @@ Operator = Callable[[Array], Array]  # A function that multiplies its argument b
 # the form is zero.
 _LEAST_FORM = 1e-12
 _THREADED_SIZE = 10_000  # From this many effects, a panel's own arithmetic is worth a thread.
-# The most numbers in the panels that are solved together, each of which needs seven times its size.
+# The most numbers in the panels that are solved together, each of which needs six times its size.
 _BATCH_NUMBERS = 2_000_000
 _LEAST_BATCH = 2  # A batch has at least these panels, so that two threads have work.
 # A solve is slow if a run of this many sweeps, after the first such run, leaves this share of r'r.
@@ -77,7 +77,13 @@ class ConjugateGradients:
     def multiply(self, block: Array) -> Array:
         """Return S block."""
         self._state.sweeps += 1
-        return from_panels(self.product(to_panels(block)), block.shape[1])
+        parts = chunks(block.shape[1], max(_BATCH_NUMBERS // (self.size * LANES), 1) * LANES)
+        out = np.empty(block.shape)
+        for part in parts:
+            out[:, part] = from_panels(
+                self.product(to_panels(block[:, part])), part.stop - part.start
+            )
+        return out
 
     def solve(
         self, rhs: Array, guess: Array | None, totals: Array, tol: Tolerance, maxiter: int
@@ -87,7 +93,7 @@ class ConjugateGradients:
         columns, done = rhs.shape[1], True
         limits = np.zeros((2, padded(columns)))
         limits[0, :columns], limits[1, :columns] = totals, tol
-        solved = BlockSolution(np.empty(rhs.shape), np.empty(rhs.shape))
+        solutions, residuals = [], []
         per_batch = max(_BATCH_NUMBERS // (self.size * LANES), _LEAST_BATCH)
         before, most = self._state.sweeps, 0
         for batch in chunks(-(-columns // LANES), per_batch):
@@ -100,13 +106,14 @@ class ConjugateGradients:
 
             panels = self._each(start, spans)
             most = max(most, self._iterate(panels, maxiter))
-            for panel, span in zip(panels, spans, strict=True):
-                width = min(span.stop, columns) - span.start
-                solved.solution[:, span] = panel.solution[:, :width]
-                solved.residual[:, span] = panel.residual[:, :width]
-                done &= panel.is_done
+            done &= all(panel.is_done for panel in panels)
+            solutions += [panel.solution for panel in panels]
+            residuals += [panel.residual for panel in panels]
+            del panels
         self._state.sweeps = before + most
-        return solved, done
+        solution = np.ascontiguousarray(from_panels(solutions, columns))
+        del solutions
+        return BlockSolution(solution, np.ascontiguousarray(from_panels(residuals, columns))), done
 
     def _each(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
         """Return the function's value for each item, on several threads if that pays."""
@@ -126,6 +133,7 @@ class ConjugateGradients:
             self._each(lambda pair: pair[0].aim(pair[1]), zip(panels, effects, strict=True))
             parts = zip(panels, effects, self.product.sweep(effects), strict=True)
             self._each(lambda part: part[0].step(*part[1:]), parts)
+            del parts
         return maxiter
 
 
@@ -139,21 +147,23 @@ class _Panel:
         self, method: ConjugateGradients, rhs: Array, guess: Array | None, limits: Array
     ) -> None:
         self._method, self._limits, self._is_guessing = method, limits, guess is not None
-        vectors = aligned_zeros(5, len(rhs), LANES)
-        self._rhs, self.solution, self.residual, self._direction, self._work = vectors
-        self._rhs[:, : rhs.shape[1]] = self.residual[:, : rhs.shape[1]] = rhs
-        self._energy, self.is_done = np.zeros(LANES), False
+        self.solution, self.residual, self._direction = (
+            aligned_zeros(len(rhs), LANES) for _ in range(3)
+        )
+        self.residual[:, : rhs.shape[1]] = rhs
+        self._energy, self._forms, self.is_done = np.zeros(LANES), np.zeros(LANES), False
         self._squares = self._watched = np.full(LANES, np.inf)  # r'r: now, and when last asked.
         if guess is None:
-            self._solve_coarse()
+            self._solve_coarse(aligned_zeros(len(rhs), LANES))
         else:
             self._direction[:, : rhs.shape[1]] = guess
 
-    def _advance(self, lengths: Array) -> None:
-        """Move along the direction, whose product with S is in ``_work``, and set ``is_done``."""
-        sums, state = np.empty((2, LANES)), (self._rhs, self.solution, self.residual)
-        advance(lengths, self._direction, self._work, state, sums)
-        wanting = unfinished(*sums, *self._limits)
+    def _advance(self, lengths: Array, product: Array) -> None:
+        """Move along the direction, whose product with S is given, and set ``is_done``."""
+        sums = np.empty((2, LANES))
+        advance(lengths, self._direction, product, (self.solution, self.residual), sums)
+        self._forms += sums[1]
+        wanting = unfinished(sums[0], self._forms, *self._limits)
         self.is_done, self._squares = not wanting.any(), sums[0] * wanting
 
     def has_been_slow(self) -> bool:
@@ -165,37 +175,38 @@ class _Panel:
         """Forget the last direction."""
         self._energy = np.zeros(LANES)
 
-    def _solve_coarse(self) -> None:
+    def _solve_coarse(self, work: Array) -> None:
         """Make the solution exact in the coarse space, and forget the last direction."""
         coarse = self._method.coarse
         amounts = coarse.directions.T @ self.residual
         np.matmul(coarse.directions, amounts, out=self._direction)
-        np.matmul(coarse.products, amounts, out=self._work)
-        self._advance(np.ones(LANES))
+        np.matmul(coarse.products, amounts, out=work)
+        self._advance(np.ones(LANES), work)
         self.restart()
 
     def aim(self, effects: Array) -> None:
         """Choose the next direction, and overwrite ``effects`` with what the sweep needs of it."""
         method, coarse, direction = self._method, self._method.coarse, self._direction
         if not self._is_guessing:
-            energy = method.to_basis.into(self._work, self.residual)
+            energy = method.to_basis.into(effects, self.residual)
             extra = method.correction(self.residual) if method.correction else None
             energy += 0.0 if extra is None else dots(self.residual, extra)
-            method.from_basis.into(direction, self._work, direction, ratio(energy, self._energy))
-            amounts, self._energy = coarse.couplings.T @ self._work, energy
+            method.from_basis.into(direction, effects, direction, ratio(energy, self._energy))
             if extra is not None:
                 direction += extra
-                amounts += coarse.products.T @ extra
+            # The second part is zero but for rounding, which would grow if it were left out.
+            amounts = coarse.products.T @ direction - coarse.directions.T @ self.residual
+            self._energy = energy
             for part in chunks(method.size, CACHED_NUMBERS // LANES):
                 direction[part] -= coarse.directions[part] @ amounts
         method.product.spread(direction, effects)
 
     def step(self, effects: Array, swept: Array) -> None:
-        """Take the best step along the direction, given the result of its sweep."""
-        curvatures = self._method.product.collect(self._direction, effects, swept, self._work)
-        if not self._is_guessing:
-            self._advance(ratio(self._energy, curvatures))
-            return
-        self._advance(ratio(dots(self._direction, self._rhs), curvatures))
-        self._is_guessing = False
-        self._solve_coarse()
+        """Take the best step along the direction, given the result of its sweep. Both arguments are
+        overwritten."""
+        curvatures = self._method.product.collect(self._direction, effects, swept, effects)
+        slopes = dots(self._direction, self.residual) if self._is_guessing else self._energy
+        self._advance(ratio(slopes, curvatures), effects)
+        if self._is_guessing:
+            self._is_guessing = False
+            self._solve_coarse(effects)

@@ -61,16 +61,16 @@ class SparseMap:
 def advance(lengths: Array, direction: Array, product: Array, state: Any, sums: Array) -> None:
     """Take a step of these lengths along a direction, whose product with S is given.
 
-    ``state`` holds the right-hand side b, and the solution x and residual r that are changed.
-    ``sums`` gets r'r, and then x'(b + r), for each column.
+    ``state`` holds the solution x and the residual r, which are changed. ``sums`` gets r'r, and the
+    rise in x'(b + r), for each column. b is the right-hand side.
     """
-    (rhs, solution, residual), length = state, load(lengths, 0)
-    squares = form = zeros()
-    for at in range(0, len(rhs) * LANES, LANES):
-        x = load(solution, at) + length * load(direction, at)
-        r = load(residual, at) - length * load(product, at)
-        store(solution, at, x)
-        store(residual, at, r)
-        squares, form = squares + r * r, form + x * (load(rhs, at) + r)
+    (solution, residual), length = state, load(lengths, 0)
+    squares = rise = zeros()
+    for at in range(0, len(solution) * LANES, LANES):
+        step, before = length * load(direction, at), load(residual, at)
+        after = before - length * load(product, at)
+        store(solution, at, load(solution, at) + step)
+        store(residual, at, after)
+        squares, rise = squares + after * after, rise + step * (before + after)
     store(sums, 0, squares)
-    store(sums, LANES, form)
+    store(sums, LANES, rise)

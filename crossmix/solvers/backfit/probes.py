@@ -22,10 +22,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from crossmix.runtime.arrays import CACHED_NUMBERS, LANES, Array, chunks, padded, symmetric
+from crossmix.runtime.arrays import LANES, Array, chunks, padded, symmetric
 from crossmix.runtime.reduce import total
 from crossmix.shards import per_level
 from crossmix.shards.shard import Shard, to_panels
+from crossmix.solvers.backfit.coarse import CoarseSpace
 from crossmix.solvers.backfit.conjugate import ConjugateGradients, dots
 from crossmix.solvers.backfit.hierarchy import HierarchicalBasis
 from crossmix.solvers.backfit.trees import Trees
@@ -36,6 +37,7 @@ MAX_PROBES = 256  # No more probes are added beyond this many, which bounds the 
 # A fit starts with about this many probes times effects, or with one panel if that is more.
 _PROBED_EFFECTS = 16_384
 _SPARE_PROBES = 1.3  # When probes are added, it is this many times as many as seem to be needed.
+_RUN_LEVELS = 16_384  # The lead's levels whose products with a panel are held at once.
 _BATCH_NUMBERS = 4_000_000  # About the most numbers in the probes that are worked on together.
 
 
@@ -68,17 +70,17 @@ def _lead_products(shard: Shard, probes: Array, solutions: Array) -> Array:
     R is the lead's ``retention``. z and x are the columns of ``probes`` and ``solutions``, which
     are panels that have been multiplied by L. No solutions means that they equal the probes.
     """
-    kept, products = retention(shard), []
-    for panel in range(len(probes)):
-        first = second = shard.unexplained(probes[panel : panel + 1])
-        if len(solutions):
-            second = shard.unexplained(solutions[panel : panel + 1])
-        parts = chunks(shard.levels, CACHED_NUMBERS // LANES)
-        sides = (
-            [per_level.times(kept[part], each[part]) for each in (first, second)] for part in parts
-        )
-        products.append(total(per_level.column_outer_sums(*pair) for pair in sides))
-    return np.concatenate(products)
+    kept = retention(shard)
+
+    def of_levels(panel: int, levels: slice) -> Array:
+        run, sides = shard.run(levels), [probes, solutions] if len(solutions) else [probes]
+        found = [
+            per_level.times(kept[levels], run.unexplained(z[panel : panel + 1])) for z in sides
+        ]
+        return per_level.column_outer_sums(found[0], found[-1])
+
+    runs = list(chunks(shard.levels, _RUN_LEVELS))
+    return np.concatenate([total(of_levels(k, run) for run in runs) for k in range(len(probes))])
 
 
 def _inherited_variances(system: PenalizedSystem, basis: HierarchicalBasis) -> list[Any]:
@@ -134,6 +136,20 @@ def _block_forms(
     return [per_level.congruent(root.T, symmetric(form)) for root, form in parts]
 
 
+def _coarse_forms(
+    system: PenalizedSystem, basis: HierarchicalBasis, coarse: CoarseSpace
+) -> list[Array]:
+    """Return what the coarse space takes from each term's traces, the lead's first."""
+    found = []
+    for part in chunks(coarse.directions.shape[1], LANES):
+        directions = coarse.directions[:, part]
+        lead, own = _lead_forms(system, directions), basis.inverse @ directions
+        coupled = basis.matrix.T @ coarse.products[:, part] - own
+        forms = lead, *_block_forms(system, basis, own, coupled, coupled)
+        found.append(tuple(each.sum(axis=0) for each in forms))
+    return list(total(found)) if found else [np.zeros(())] * len(system.layout.terms)
+
+
 class Probes:
     """The probes of one fit, which estimate its traces.
 
@@ -163,30 +179,40 @@ class Probes:
         return self._signs[:, part].astype(float)
 
     def _solved(
-        self, factorization: ProbedSystem, probes: Array, tol: float, purpose: str
+        self, factorization: ProbedSystem, part: slice, importance: Array, tol: float
     ) -> tuple[Array, Array]:
-        """Return T x and E x for weighted probes, less the coarse space's share. The solve starts
-        from the last one in the solver's state that had this purpose, and is kept there."""
+        """Return T x and E x for some weighted probes, less the coarse space's share. The solve
+        starts from their last one in the solver's state, and is kept there."""
         basis, coarse = factorization.method.basis, factorization.method.coarse
+        probes, purpose = self._columns(part) * importance, f"probes from {part.start}"
         memory, rhs = factorization.state.last_solves, basis.inverse.T @ probes
         guess: Any = memory.pop(purpose, np.empty(0))
-        guess = basis.matrix @ (probes - guess) if guess.shape == probes.shape else None
-        solved = factorization.solve_from(
-            guess, rhs, tol, dots(rhs, rhs) + 2 * dots(probes, probes)
+        guess = (
+            (basis.matrix @ (probes - guess)).astype(np.float32)
+            if guess.shape == probes.shape
+            else None
         )
+        totals = dots(rhs, rhs) + 2 * dots(probes, probes)
+        del probes  # With a large block, memory is at its peak during the solve.
+        solved = factorization.solve_from(guess, rhs, tol, totals)
         del guess
-        coupled = probes - basis.inverse @ solved.solution - basis.matrix.T @ solved.residual
+        coupled = self._columns(part) * importance
+        coupled -= basis.inverse @ solved.solution
+        coupled -= basis.matrix.T @ solved.residual
         memory[purpose], amounts = coupled.astype(np.float32), coarse.directions.T @ rhs
-        coupled -= coarse.couplings @ amounts
-        return solved.solution - coarse.directions @ amounts, coupled
+        solution = solved.solution
+        del solved, rhs
+        coupled -= basis.matrix.T @ (coarse.products @ amounts)
+        moved = coarse.directions @ amounts
+        coupled += basis.inverse @ moved
+        solution -= moved
+        return solution, coupled
 
     def _sample(self, factorization: ProbedSystem, part: slice, tol: float) -> list[Array]:
         """Return what each of some probes takes from each term's traces, the lead's first."""
         system, method = factorization.system, factorization.method
         importance = _importance(factorization.trees, method.basis)
-        solutions, solved = self._solved(
-            factorization, self._columns(part) * importance, tol, f"probes from {part.start}"
-        )
+        solutions, solved = self._solved(factorization, part, importance, tol)
         probes = self._columns(part) / importance
         moved = method.basis.matrix @ probes
         lead = _lead_forms(system, moved, solutions)
@@ -205,14 +231,10 @@ class Probes:
         parts = system.inverse_roots, basis.inverses, _inherited_variances(system, basis)
         for root, own, inherited in zip(*parts, strict=True):
             known.append(root.T @ ((np.eye(len(root)) - own).sum(axis=0) - inherited) @ root)
-        of_coarse = basis.inverse @ coarse.directions, coarse.couplings, coarse.couplings
-        exact = [_lead_forms(system, coarse.directions), *_block_forms(system, basis, *of_coarse)]
-        del of_coarse
+        exact = _coarse_forms(system, basis, coarse)
         batches = chunks(self.count, max(_BATCH_NUMBERS // (self.size * LANES), 1) * LANES)
         sampled = [self._sample(factorization, part, tol) for part in batches]
         replicates = [np.concatenate(each) for each in zip(*sampled, strict=True)]
         if self.count == self.size:
             replicates = [each.sum(axis=0)[None] for each in replicates]
-        return Traces(
-            [a - b.sum(axis=0) - c for a, b, c in zip(known, exact, replicates, strict=True)]
-        )
+        return Traces([a - b - c for a, b, c in zip(known, exact, replicates, strict=True)])

@@ -117,16 +117,16 @@ class FoldedProduct:
 
     def collect(self, panel: Array, effects: Array, swept: Array, out: Array) -> Array:
         """Overwrite ``out`` with S b for one panel b, and return b'S b for each column. ``swept``
-        is overwritten too."""
+        is overwritten too, and ``out`` may be ``effects``."""
         if self._own is not None:
             self._own.into(swept, effects, swept, _WHOLE)
         return self._back.into(out, swept, panel, _WHOLE, other=panel)
 
     def __call__(self, panels: Array) -> Array:
         """Return S b for the panels b."""
-        effects, out = aligned_zeros(*panels.shape), aligned_zeros(*panels.shape)
+        effects = aligned_zeros(*panels.shape)
         for panel, own in zip(panels, effects, strict=True):
             self.spread(panel, own)
-        for parts in zip(panels, effects, self.sweep(effects), out, strict=True):
+        for parts in zip(panels, effects, self.sweep(effects), effects, strict=True):
             self.collect(*parts)
-        return out
+        return effects

@@ -25,6 +25,7 @@ _HEAVY_COUNT, _HEAVY_RATIO = 64, 8
 _DENSE_SHARE, _MOST_DEGREE = 0.4, 2000
 _ROOM = 32  # A round has room for this many entries of fronts for each column.
 _LEAST_PROGRESS = 0.01  # A round that ends early and eliminates less than this share is the last.
+_VISIT = 10.0  # Visiting a clique takes about as long as this many units of work.
 _GONE = -1  # In place of the size of a clique that has been joined to a front.
 _DENSE, _FULL, _COSTLY = 0, 1, 2  # The reasons for which a round ends.
 
@@ -100,7 +101,7 @@ def _eliminate(
 
     ``cliques`` has their runs of columns, and how many of those are light. Fronts are appended to
     it, starting with number ``front``. ``lists`` has each column's run of cliques, and ``owners``
-    gets the front that eliminates it. ``work`` bounds the sum of the squared degrees.
+    gets the front that eliminates it. ``work`` bounds the squared degrees and the visits.
     """
     (starts, members, sizes), (firsts, lasts, entries) = cliques, lists
     (marks, seen, outside), heads, degrees = scratch, queues[0], queues[3]
@@ -123,6 +124,7 @@ def _eliminate(
         met, own, kept = members[start + 1 : top], 1, 0
         owners[u(pivot)], marks[u(pivot)] = front, len(sizes)  # No later front takes it.
         for column in met:  # Count each neighbouring clique's light columns outside the front.
+            work -= _VISIT * (lasts[u(column)] - firsts[u(column)])
             for clique in entries[firsts[u(column)] : lasts[u(column)]]:
                 if seen[u(clique)] != front:
                     seen[u(clique)], outside[u(clique)] = front, sizes[u(clique)]
@@ -182,7 +184,7 @@ def find_fronts(table: Any, work: float) -> Iterator[tuple[Any, Array, Array]]:
     """Eliminate columns until the rest is dense, given a sparse table with a line for each clique.
 
     Each round yields a table of its fronts, the columns that it eliminated in their order, and each
-    front's number of them. Raise ``TooCostly`` if the squared degrees add up to more than ``work``.
+    front's number of them. Raise ``TooCostly`` if that is more ``work``, in squared degrees.
     """
     size = table.shape[1]
     columns = np.arange(size, dtype=np.int32)

@@ -18,7 +18,7 @@ from crossmix.runtime.memory import memory_budget
 from crossmix.shards.crossing import Crossing
 from crossmix.shards.executor import Shards
 from crossmix.shards.shard import Shard
-from crossmix.solvers.direct.ordering import find_fronts
+from crossmix.solvers.direct.ordering import TooCostly, find_fronts
 
 # Rough seconds for one iteration, per unit of work. Only their ratios to backfitting's matter.
 _PER_DENSE_CUBE = 2.5e-11  # The unit is the cube of the tail's size.
@@ -27,8 +27,11 @@ _PER_SPARSE_SQUARE = 4e-10  # The unit is the square of a sparse column's length
 _PER_FRONT_SQUARE = 2e-9  # The unit is the square of a front's number of other rows.
 _PER_LEAD_SQUARE = 1.2e-9  # The unit is ``Crossing.lead_work`` times the lead's width.
 _PER_ROW_SLOT = 3e-8  # The unit is one entry of one row in the block.
+_PER_COLUMN = 7e-7  # The unit is one of the block's effects.
 # The whole block stays dense if that costs at most these seconds, or this share of the rest.
 _NEGLIGIBLE, _NEGLIGIBLE_SHARE = 1e-3, 0.1
+_NOT_WORTH_ORDERING = 0.05  # So does a block that looks dense, up to these seconds.
+_WITH_ORDERING = 1.4  # Spread over a fit, the ordering multiplies the time for the rows by this.
 _ORDERING_BYTES = 64  # About the memory that the ordering needs for each entry of a clique.
 # The copies of the values that memory must hold: the factorization, its inverse, and the shards'
 # parts of S on their way to the sum.
@@ -44,7 +47,7 @@ def seconds_for_rows(layout: TermLayout, crossing: Crossing) -> float:
     """Return the rough seconds of an iteration that no pattern can save."""
     slots = sum(term.width for term in layout.rest)
     lead = _PER_LEAD_SQUARE * crossing.lead_work * layout.lead.width
-    return lead + _PER_ROW_SLOT * layout.nobs * slots
+    return lead + _PER_ROW_SLOT * layout.nobs * slots + _PER_COLUMN * layout.block_size
 
 
 @dataclass(frozen=True)
@@ -92,6 +95,14 @@ def _cliques(shard: Shard, size: int) -> list[Any]:
     return [table[np.diff(table.indptr) > 1]]
 
 
+def _looks_dense(layout: TermLayout, crossing: Crossing) -> bool:
+    """Say whether the lead's levels join so many pairs of the block's largest term that most pairs
+    are likely to be joined. An ordering would then take long, and gain little."""
+    term, cells = layout.rest[0], float(crossing.cells[0, 1])
+    pairs = cells * (cells / layout.lead.levels - 1)
+    return 2 * pairs > term.levels**2 and 2 * term.levels * term.width > layout.block_size
+
+
 def _all_dense(size: int, seconds: float) -> SparsityPattern:
     """Return the pattern that is all tail. ``seconds`` is the time for the rows."""
     none = np.empty(0, np.int64)
@@ -102,8 +113,8 @@ def _all_dense(size: int, seconds: float) -> SparsityPattern:
 def find_pattern(
     shards: Shards, layout: TermLayout, crossing: Crossing, limit: float = np.inf
 ) -> SparsityPattern:
-    """Return the pattern that should be the fastest. Raise ``ordering.TooCostly`` on finding that
-    an iteration would take more than ``limit`` seconds."""
+    """Return the pattern that should be the fastest. Raise ``TooCostly`` if it seems that an
+    iteration, or the ordering itself, would take more than ``limit`` seconds."""
     size, seconds = layout.block_size, seconds_for_rows(layout, crossing)
     met = sum(int(crossing.cells[0, k]) * term.width for k, term in enumerate(layout.rest, 1))
     if (
@@ -111,6 +122,13 @@ def find_pattern(
         or _ORDERING_BYTES * met > memory_budget()
     ):
         return _all_dense(size, seconds)
+    if limit < min(_WITH_ORDERING * seconds, seconds + _dense_seconds(size)):
+        raise TooCostly
+    if _looks_dense(layout, crossing):
+        if _dense_seconds(size) <= max(_NOT_WORTH_ORDERING, seconds):
+            return _all_dense(size, seconds)
+        if limit < np.inf:
+            raise TooCostly
     cliques = sparse.csr_array(sparse.vstack(shards.sum(_cliques, size), format="csr"))
     tables, orders, owns = zip(*find_fronts(cliques, limit / _PER_SPARSE_SQUARE), strict=True)
     fronts, own = sparse.vstack(tables, format="csr"), np.concatenate(owns)

@@ -26,7 +26,7 @@ from crossmix.estimators.generalized.propagation.settling import (
     SiteApproximation,
     SiteSettler,
 )
-from crossmix.estimators.generalized.start import link_scale_start
+from crossmix.estimators.generalized.start import unshrunk_start
 from crossmix.estimators.generalized.working import (
     advance_working,
     deviance_constant,
@@ -109,7 +109,9 @@ class SiteDeviance:
         sample, solver = self.job.sample, self.job.solver
         working = start_working(sample, self.family, self.plain.coefficients)
         if theta is None:
-            theta = self.space.start(link_scale_start(working.problem, sample.crossing), 1.0)
+            theta = self.space.start(
+                unshrunk_start(working.problem, sample.crossing, self.family), 1.0
+            )
         covariances = self.space.unpack(theta)[0]
         for _ in range(_MODE_STEPS):
             solution = PenalizedSolution(working.problem, covariances, solver, _START_TOL)

@@ -146,10 +146,13 @@ class _Search:
             tol = self.mismatch_for(length)
             after = evidence.at(before.theta + step, before, tol, length < _SAME_INFORMATION)
             if after and (after.mismatch <= tol or evidence.plain.separation is not None):
-                if length and before.mismatch < _CLEAR_OF_LAG * self.mismatch_for(length):
+                is_clear = before.mismatch < _CLEAR_OF_LAG * self.mismatch_for(length)
+                if length and is_clear:
                     self.correction = _learnt(self.correction, before, after)
                     evidence.learn_drift(before, after)
-                if length < _SAFE or (before.gradient + after.gradient) @ step <= 0:
+                # A misled gradient cannot judge a step. A short one is taken, for its better sites.
+                is_safe = length < (_SAFE if is_clear else _NEAR)
+                if is_safe or (before.gradient + after.gradient) @ step <= 0:
                     self.point = after
                     self.radius = min(max(self.radius, _RADIUS_GROWTH * length), _LONGEST_STEP)
                     return True
