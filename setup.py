@@ -45,7 +45,7 @@ setup(
         ],
         "docs": ["sphinx>=7"],
         "lint": ["ruff", "mypy"],
-        "bench": ["gpboost", "mixedlm", "psutil", "qdldl", "tabmat", *PLOT, *DASK],
+        "bench": ["gpboost", "mixedlm", "glmm", "psutil", "qdldl", "tabmat", *PLOT, *DASK],
     },
     classifiers=[
         "Intended Audience :: Science/Research",

@@ -9,9 +9,20 @@ import sys
 from importlib import metadata
 from pathlib import Path
 
-from benchmarks.speed import SECTIONS
+from benchmarks import designs, small, speed
 
-PACKAGES = "crossmix", "numpy", "scipy", "pandas", "numba", "statsmodels", "gpboost", "mixedlm"
+SECTIONS = small.SECTIONS | designs.SECTIONS | speed.SECTIONS
+PACKAGES = (
+    "crossmix",
+    "numpy",
+    "scipy",
+    "pandas",
+    "numba",
+    "statsmodels",
+    "gpboost",
+    "mixedlm",
+    "glmm",
+)
 
 
 def describe_machine():
@@ -39,7 +50,7 @@ if __name__ == "__main__":
     parser.add_argument(
         "sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; the default is all"
     )
-    parser.add_argument("--limit", type=float, default=480, help="seconds allowed to each peer")
+    parser.add_argument("--limit", type=float, default=900, help="seconds allowed to each peer")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"there is no section {unknown.pop()!r}")

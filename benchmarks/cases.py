@@ -14,6 +14,7 @@ REAL = {
     "flights": "arr_delay ~ hour + distance + origin + carrier + (1|tailnum) + (1|dest) + (1|date)",
     "penicillin": "diameter ~ 1 + (1|plate) + (1|sample)",
     "sleepstudy": "Reaction ~ Days + (Days|Subject)",
+    "scotssec": "attain ~ verbal * sex + (1|primary) + (1|second)",
 }
 NETFLIX = f"y ~ {' + '.join(f'x{k}' for k in range(1, 10))} + (1|user) + (1|movie)"
 NETFLIX_SHAPE = 480_000, 17_770
@@ -28,7 +29,15 @@ class Case:
 
     def __str__(self):
         size = f" {self.size:,}" if self.size else ""
-        return f"{self.name}{size}{', binary' * (self.family == 'binomial')}"
+        kind = {"gaussian": "", "binomial": ", binary", "poisson": ", counts"}[self.family]
+        return f"{self.name}{size}{kind}"
+
+    def resized(self, size):
+        return Case(self.name, size, self.family)
+
+    def truth(self):
+        """The true variances of a synthetic case, by their labels."""
+        return getattr(workloads, self.name)(20_000, self.family)[2]["vcomp"]
 
     def make(self):
         """The frame and the formula."""

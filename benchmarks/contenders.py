@@ -1,4 +1,5 @@
-"""Each contender prepares a case, and returns the function to time. That gives coefficients."""
+"""Each contender prepares a case, and returns the function to time. That gives coefficients,
+or a function that gives them once the clock has stopped."""
 
 import re
 import time
@@ -24,11 +25,41 @@ def crossmix(case, summary=False, path=None, **options):
     )
 
     def run():
-        fit = (cm.logit if is_binary else cm.gls)(formula, data).fit(**options)
+        is_linear = case.family == "gaussian"
+        model = cm.gls(formula, data) if is_linear else cm.glm(formula, data, family=case.family)
+        fit = model.fit(**options)
         assert fit.converged
         if summary:
             str(fit.summary())
-        return {"params": list(fit.params), "bse": list(fit.bse)}
+        errors = fit.bse
+        return lambda: {
+            "params": list(fit.params),
+            "bse": list(errors),
+            "vcomp": fit.vcomp.to_dict(),
+            "vcomp_se": fit.vcomp_se.to_dict() if options.get("method") != "moments" else {},
+            "solver": fit.solver,
+        }
+
+    return run
+
+
+def _groupings(formula):
+    return re.findall(r"\|([\w:]+)", formula)
+
+
+def glmm(case):
+    """From the frame to the standard errors, by REML or Laplace, with its default tests."""
+    import glmm
+
+    frame, formula = case.make()
+    frame = frame.astype({name: str for group in _groupings(formula) for name in group.split(":")})
+    for name in re.findall(r"C\((\w+)\)", formula):
+        frame[name], formula = frame[name].astype(str), formula.replace(f"C({name})", name)
+
+    def run():
+        fit = glmm.fit(frame, formula, case.family)
+        assert len(fit.se)
+        return {"params": list(fit.beta)}
 
     return run
 
@@ -54,11 +85,11 @@ def gpboost(case):
     frame, formula = case.make()
     y, x = map(np.asarray, patsy.dmatrices(_fixed_part(formula), frame))
     groups = np.column_stack(
-        [pd.factorize(frame[name])[0] for name in re.findall(r"\|(\w+)", formula)]
+        [frame.groupby(group.split(":")).ngroup() for group in _groupings(formula)]
     )
 
     def run():
-        likelihood = "bernoulli_logit" if case.family == "binomial" else "gaussian"
+        likelihood = case.family.replace("binomial", "bernoulli_logit")
         model = gpb.GPModel(group_data=groups, likelihood=likelihood)
         model.fit(y=y[:, 0], X=x)
         return {"params": list(np.asarray(model.get_coef())[0])}

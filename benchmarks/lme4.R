@@ -4,9 +4,9 @@ args <- commandArgs(TRUE)
 data <- read.csv(args[1], stringsAsFactors = TRUE)
 formula <- as.formula(gsub("C\\((\\w+)\\)", "\\1", args[2]))
 times <- c()
-while (sum(times) < 3 && length(times) < 20) {
+while (sum(times) < 2 && length(times) < 200) {
   start <- Sys.time()
-  fit <- if (args[3] == "binomial") glmer(formula, data, binomial) else lmer(formula, data)
+  fit <- if (args[3] == "gaussian") lmer(formula, data) else glmer(formula, data, args[3])
   errors <- sqrt(diag(as.matrix(vcov(fit))))
   times <- c(times, as.numeric(Sys.time() - start, units = "secs"))
 }

@@ -126,6 +126,137 @@ def islands(n=1_000_000, family="gaussian", seed=0):
     return df, "y ~ x + (1|row) + (1|col)", truth
 
 
+def seasons(n=1_000_000, family="gaussian", seed=0):
+    """A shop over a year: six terms, two of them interactions with few rows a level."""
+    rng = np.random.default_rng(seed)
+    item = _uneven(rng, max(n // 200, 40), n, 1.2)
+    df = pd.DataFrame(
+        {
+            "user": _uneven(rng, n // 20, n, 0.8),
+            "item": item,
+            "week": rng.integers(52, size=n),
+            "category": item % 20,
+        }
+    )
+    return _intercepts(
+        rng,
+        df,
+        {
+            "user": 0.5,
+            "item": 0.3,
+            "week": 0.05,
+            "category": 0.1,
+            "item:week": 0.1,
+            "user:category": 0.2,
+        },
+        family,
+    )
+
+
+def schools(n=1_000_000, family="gaussian", seed=0):
+    """Pupils tested in five years, each with a growth rate, under a new teacher every year.
+    Teachers are nested in schools and schools in districts. One pupil in twenty moves a year."""
+    rng = np.random.default_rng(seed)
+    pupils, count = n // 5, max(n // 2000, 10)
+    school = np.empty((pupils, 5), int)
+    school[:, 0] = rng.integers(count, size=pupils)
+    for year in range(1, 5):
+        moves = rng.random(pupils) < 0.05
+        school[:, year] = np.where(moves, rng.integers(count, size=pupils), school[:, year - 1])
+    df = pd.DataFrame(
+        {
+            "pupil": np.repeat(np.arange(pupils), 5),
+            "year": np.tile(np.arange(5), pupils),
+            "school": school.ravel(),
+            "district": school.ravel() // 5,
+        }
+    )
+    df["teacher"] = df.school * 40 + df.year * 8 + rng.integers(8, size=len(df))
+    variances = {"pupil": 1.0, "teacher": 0.15, "school": 0.1, "district": 0.05}
+    growth = 0.4 + rng.normal(0, 0.2, pupils)[df.pupil]
+    df["y"] = _respond(rng, growth * df.year.to_numpy() + _effects(rng, df, variances), family, 0.5)
+    truth = {
+        "params": {"Intercept": 0.0, "year": 0.4},
+        "vcomp": {**variances, "pupil: year": 0.04},
+        "scale": 0.5,
+    }
+    return df, "y ~ year + (year|pupil) + (1|teacher) + (1|school) + (1|district)", truth
+
+
+def careers(n=2_000_000, family="gaussian", seed=0):
+    """Workers in firms over ten years. They seldom move, and mostly to a firm nearby."""
+    rng = np.random.default_rng(seed)
+    workers, firms = n // 10, max(n // 100, 20)
+    steps = rng.integers(-50, 51, size=(workers, 10)) * (rng.random((workers, 10)) < 0.08)
+    firm = (_uneven(rng, firms, workers, 1.3)[:, None] + steps.cumsum(axis=1)) % firms
+    df = pd.DataFrame({"worker": np.repeat(np.arange(workers), 10), "firm": firm.ravel()})
+    return _intercepts(rng, df, {"worker": 8.0, "firm": 2.0}, family)
+
+
+def wide(n=1_000_000, family="gaussian", seed=0):
+    """Two crossed factors beside a fixed factor of 500 levels."""
+    rng = np.random.default_rng(seed)
+    df = pd.DataFrame(
+        {"user": rng.integers(n // 20, size=n), "item": _uneven(rng, n // 200, n, 1.2)}
+    )
+    df, formula, truth = _intercepts(rng, df, {"user": 0.5, "item": 0.3}, family)
+    return (
+        df.assign(store=rng.integers(500, size=n)),
+        formula.replace("~ x", "~ x + C(store)"),
+        truth,
+    )
+
+
+def maximal(n=200_000, family="gaussian", seed=0):
+    """A 2 x 2 x 2 experiment in which all eight coefficients vary by subject and by word."""
+    rng = np.random.default_rng(seed)
+    subjects, words = max(n // 400, 30), max(n // 500, 30)
+    a, b, c = rng.choice([-0.5, 0.5], size=(3, n))
+    df = pd.DataFrame(
+        {
+            "subject": rng.integers(subjects, size=n),
+            "word": rng.integers(words, size=n),
+            "a": a,
+            "b": b,
+            "c": c,
+        }
+    )
+    columns = np.column_stack([np.ones(n), a, b, a * b, c, a * c, b * c, a * b * c])
+    sd = np.array([0.8, 0.4, 0.3, 0.3, 0.3, 0.3, 0.3, 0.5])
+    slopes = (
+        rng.normal(0, sd, (subjects, 8))[df.subject] + rng.normal(0, sd * 0.7, (words, 8))[df.word]
+    )
+    df["y"] = _respond(rng, 0.3 * a + (columns * slopes).sum(axis=1), family, 1.0)
+    truth = {"params": {"a": 0.3}, "vcomp": {"subject": 0.64, "word": 0.3136}, "scale": 1.0}
+    return df, "y ~ a*b*c + (a*b*c|subject) + (a*b*c|word)", truth
+
+
+def films(n=32_000_000, family="gaussian", seed=0):
+    """The shape of MovieLens 32M: 200,000 users and about 85,000 films, most rarely seen."""
+    rng = np.random.default_rng(seed)
+    df = pd.DataFrame(
+        {"user": _uneven(rng, n // 160, n, 1.1), "film": _uneven(rng, n // 350, n, 2.5)}
+    )
+    return _intercepts(rng, df, {"user": 0.25, "film": 0.35}, family)
+
+
+def visits(n=2_000_000, family="poisson", seed=0):
+    """Small counts on two crossed factors. The negative binomial has variance mu + 0.5 mu^2."""
+    rng = np.random.default_rng(seed)
+    df = pd.DataFrame(
+        {
+            "user": rng.integers(n // 8, size=n),
+            "page": _uneven(rng, n // 400, n, 1.5),
+            "x": rng.normal(size=n),
+        }
+    )
+    variances = {"user": 0.5, "page": 0.3}
+    mean = np.exp(-0.5 + 0.5 * df.x.to_numpy() + _effects(rng, df, variances))
+    df["y"] = rng.poisson(mean * (rng.gamma(2, 0.5, n) if family == "negative_binomial" else 1))
+    truth = {"params": {"Intercept": -0.5, "x": 0.5}, "vcomp": variances, "alpha": 0.5}
+    return df, "y ~ x + (1|user) + (1|page)", truth
+
+
 def clicks(n=1_000_000, family="binomial", seed=0):
     """Uncommon events, about 3%: users see adverts, nested in campaigns, on sites."""
     rng = np.random.default_rng(seed)

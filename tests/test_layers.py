@@ -127,7 +127,7 @@ def test_no_folder_is_crowded():
 
 
 def test_importing_loads_no_extra():
-    extras = ["matplotlib", "dask", "statsmodels.api", "scipy.stats", "tqdm"]
+    extras = ["matplotlib", "dask", "statsmodels.api", "scipy.stats", "tqdm", "numba"]
     code = f"import sys, crossmix; print([name for name in {extras} if name in sys.modules])"
     assert (
         subprocess.check_output([sys.executable, "-c", code], cwd=PACKAGE.parent, text=True).strip()

@@ -82,7 +82,8 @@ class CrossedGLS(CrossedModel):
             Holds the residual variance.
         tol : float, optional
             Stop when no variance changes by more than this share. The default is 1e-6 below
-            20,000 rows, and 1e-4 from there on. The last step is still taken.
+            20,000 rows, and 1e-4 from there on. The last step is still taken. Under backfitting,
+            a value below 1e-4 also asks for less Monte Carlo error, in proportion.
         maxiter : int
         seed : int
             For backfitting's random probes. The same seed gives the same digits.

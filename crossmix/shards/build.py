@@ -17,7 +17,7 @@ from crossmix.design.learn import ModelData
 from crossmix.runtime.arrays import FEW_ROWS, Array, chunks
 from crossmix.runtime.threads import ordered_map
 from crossmix.shards.executor import LocalShards, Shards
-from crossmix.shards.kernels.levels import counting_order
+from crossmix.shards.kernels.levels import counting_places, send
 from crossmix.shards.shard import Shard
 from crossmix.shards.spill import Spilled, SpilledShards, SpillFile
 from crossmix.sources.interface import changed_between_readings
@@ -73,17 +73,31 @@ def _edges(data: ModelData) -> Array:
     return np.unique([0, *(ends + 1), len(data.lead_counts)])
 
 
-def _sort(codes: Array, counts: Array) -> tuple[Array, Array]:
-    """Return where each code's run starts once the codes are sorted, and the order that sorts them.
+def _sorted(coded: CodedBatch, codes: Array, levels: int) -> tuple[Array, CodedBatch]:
+    """Return where each code's run starts once the rows are sorted by their codes, and those rows.
 
-    ``counts`` holds how often each code occurs.
+    Rows are sent to their places, which is three times as fast as fetching them from there.
     """
-    starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
+    starts = np.append(0, np.cumsum(np.bincount(codes, minlength=levels))).astype(np.int64)
     if len(codes) <= FEW_ROWS:
-        return starts, codes.astype(np.min_scalar_type(len(counts))).argsort(kind="stable")
-    order = np.empty(len(codes), np.intp)
-    counting_order(np.require(codes, np.int32, ["C", "W"]), starts.copy(), order)
-    return starts, order
+        return starts, coded[codes.astype(np.min_scalar_type(levels)).argsort(kind="stable")]
+    places = np.empty(len(codes), np.int32 if len(codes) < 2**31 else np.int64)
+    counting_places(np.require(codes, np.int32, ["C", "W"]), starts.copy(), places)
+    values = {key: _placed(value, places) for key, value in coded.values.items()}
+    return starts, CodedBatch(values, coded.length)
+
+
+def _placed(values: Array, places: Array) -> Array:
+    """Return the array that has each row of ``values`` at its place."""
+    out = np.empty(values.shape, values.dtype)
+    if values.ndim > 1 or values.dtype.kind not in "iufb" or values.itemsize > 8:
+        out[places] = values
+        return out
+    bits = f"u{values.itemsize}"  # Only the size of a number needs a compiled version of its own.
+    source = np.ascontiguousarray(values).view(bits)
+    source.flags.writeable = False
+    send(source, places, out.view(bits))
+    return out
 
 
 def _in_memory(data: ModelData, edges: Array) -> Shards:
@@ -110,9 +124,10 @@ def _owners(edges: Array) -> Array:
 def _deal(design: Design, owners: Array, coded: CodedBatch) -> list[CodedBatch]:
     """Return the piece of these rows that belongs to each shard, in the data's own narrow types."""
     shards = owners.take(coded.of(GROUP)[design.layout.lead.name])
-    starts, order = _sort(shards, np.bincount(shards, minlength=int(owners[-1]) + 1))
-    if not (shards[1:] >= shards[:-1]).all():
-        coded = coded[order]
+    if (shards[1:] >= shards[:-1]).all():
+        starts = np.searchsorted(shards, np.arange(int(owners[-1]) + 2))
+    else:
+        starts, coded = _sorted(coded, shards, int(owners[-1]) + 1)
     return [coded[first:last] for first, last in pairwise(starts)]
 
 
@@ -134,8 +149,8 @@ def _join(design: Design, edges: Array, numbered: tuple[int, list[CodedBatch | N
     coded = CodedBatch.joined([piece for piece in pieces if piece is not None])
     first, levels = int(edges[number]), int(edges[number + 1] - edges[number])
     lead = coded.of(GROUP)[design.layout.lead.name].astype(np.int32) - np.int32(first)
-    starts, order = _sort(lead, np.bincount(lead, minlength=levels))
-    return Shard(first, starts, design.rows(coded[order]))
+    starts, coded = _sorted(coded, lead, levels)
+    return Shard(first, starts, design.rows(coded))
 
 
 def _on_disk(data: ModelData, split: Any, join: Any, count: int) -> Shards:

@@ -148,13 +148,15 @@ class PenalizedSystem:
 
     def by_term(self, matrices: list[Array], block: Array) -> Array:
         """Multiply each level of ``block`` by its term's matrix, or by its own if each has one."""
-        parts = [
-            per_level.flat(
-                (per_level.each_times if matrix.ndim == 2 else per_level.times)(matrix, part)
-            )
-            for matrix, part in zip(matrices, self.layout.split(block), strict=True)
-        ]
-        return parts[0] if len(parts) == 1 else np.concatenate([block[:0], *parts])
+        out = np.empty(block.shape)
+        for matrix, part, own in zip(matrices, *map(self.layout.split, (block, out)), strict=True):
+            if matrix.shape[-2:] == (1, 1):
+                np.multiply(matrix, part, out=own)
+            else:
+                own[:] = (per_level.each_times if matrix.ndim == 2 else per_level.times)(
+                    matrix, part
+                )
+        return out
 
     def push(self, block: Array) -> Array:
         """Return L block, which turns a solution v into effects."""

@@ -31,15 +31,22 @@ def tabulate_cells(
 
 
 @kernel
-def counting_order(codes: Array, cursors: Array, out: Array) -> None:
-    """Write the stable order that sorts ``codes`` to ``out``.
+def counting_places(codes: Array, cursors: Array, out: Array) -> None:
+    """Write to ``out`` where each row goes in a stable sort by ``codes``.
 
     ``cursors`` must hold where each code's run starts, and is overwritten.
     """
-    for row in range(len(codes)):
+    for row in range(u(len(codes))):
         code = u(codes[row])
-        out[u(cursors[code])] = row
+        out[row] = cursors[code]
         cursors[code] += 1
+
+
+@kernel
+def send(values: Array, places: Array, out: Array) -> None:
+    """Write each value to its place in ``out``."""
+    for row in range(u(len(values))):
+        out[u(places[row])] = values[row]
 
 
 @inlined

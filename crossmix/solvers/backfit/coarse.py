@@ -19,6 +19,8 @@ from crossmix.solvers.system import PenalizedSystem
 
 # Combinations of the directions with a scaled energy up to this are lost in rounding, and dropped.
 _LEAST_ENERGY = 1e-9
+# Beyond this many numbers in the plain means, the others would cost more than they save.
+_MOST_NUMBERS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,8 @@ def _shared_moves(system: PenalizedSystem, basis: HierarchicalBasis) -> Array:
     for span, own, inverses in zip(layout.spans, layout.slots, basis.inverses, strict=True):
         plain[span, own] = np.tile(np.eye(inverses.shape[1]), (len(inverses), 1))
         weighted[span, own] = plain[span, own] - per_level.flat(inverses)
+    if len(layout.rest) > 1 and plain.size > _MOST_NUMBERS:
+        return plain.copy()
     weighted = basis.with_answers(weighted)
     return weighted if len(layout.rest) == 1 else np.hstack([weighted, plain])
 

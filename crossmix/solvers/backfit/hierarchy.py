@@ -7,8 +7,8 @@ then scaled so that the diagonal blocks of T'S T are exactly identities:
 
     T = (I + C) D,    T'S T = I + E.
 
-C holds the descendants' answers, and D the scalings. For one tree of nested terms E is zero, and T
-is the tree's exact factorization. Otherwise E is the coupling between crossed levels. Since D is
+C holds the descendants' answers, and D the scalings. For one chain of nested intercepts E is zero, and
+T is their exact factorization. Otherwise E is the coupling between crossed levels. Since D is
 computed from the rows for whatever C there is, a rough C costs speed and never accuracy.
 
 S, L, H and the block are defined in ``solvers.system``, and chains in ``backfit.trees``.
@@ -48,6 +48,7 @@ def _chain_information(trees: Trees, system: PenalizedSystem, chain: list[int]) 
     """Return roughly what each leaf level's rows say of the chain's variables, in v's units.
 
     That is Z'WZ, times the share of a move of the chain's last term that the lead does not absorb.
+    If the lead is nested in the leaf, each leaf level has a share of its own.
     """
     layout, grams, leaf, last = system.layout, system.problem.block_grams, chain[0], chain[-1]
     widths = [layout.terms[k].width for k in chain]
@@ -58,9 +59,10 @@ def _chain_information(trees: Trees, system: PenalizedSystem, chain: list[int]) 
         found = system.shards.sum(_leaf_grams, layout, chain).reshape(-1, sum(widths), sum(widths))
         root = sparse.block_diag([system.roots[k - 1] for k in chain]).toarray()
         found = per_level.congruent(root.T, found)
-    whole = np.einsum("iaa->i", per_level.congruent(system.roots[last - 1].T, grams[last - 1]))
-    shares = np.clip(np.einsum("iaa->i", system.diagonal[last - 1]) / (whole + TINY), 0, 1)
-    return found * shares[trees.parents[leaf, last], None, None]
+    judge = leaf if trees.holds_lead[leaf] else last
+    whole = np.einsum("iaa->i", per_level.congruent(system.roots[judge - 1].T, grams[judge - 1]))
+    shares = np.clip(np.einsum("iaa->i", system.diagonal[judge - 1]) / (whole + TINY), 0, 1)
+    return found * (shares if judge == leaf else shares[trees.parents[leaf, last]])[:, None, None]
 
 
 def _by_parent(parents: Array, blocks: Array) -> Array:

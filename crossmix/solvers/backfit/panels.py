@@ -36,7 +36,7 @@ class SparseMap:
     def __init__(self, matrix: Any) -> None:
         rows = sparse.csr_array(matrix)
         self._arrays = (
-            rows.indptr.astype(np.int64),
+            rows.indptr.astype(np.int32 if rows.nnz < 2**31 else np.int64, copy=False),
             rows.indices.astype(np.int32, copy=False),
             rows.data,
         )

@@ -37,6 +37,7 @@ MAX_PROBES = 256  # No more probes are added beyond this many, which bounds the 
 # A fit starts with about this many probes times effects, or with one panel if that is more.
 _PROBED_EFFECTS = 16_384
 _SPARE_PROBES = 1.3  # When probes are added, it is this many times as many as seem to be needed.
+_FORM_NUMBERS, _FEWEST_COLUMNS = 1_000_000, 4  # See ``_columns_at_once``.
 _RUN_LEVELS = 16_384  # The lead's levels whose products with a panel are held at once.
 _BATCH_NUMBERS = 4_000_000  # About the most numbers in the probes that are worked on together.
 
@@ -64,23 +65,22 @@ def first_count(size: int, least: int | None = None) -> int:
     return min(padded(max(_PROBED_EFFECTS // max(size, 1), least or 1)), size)
 
 
-def _lead_products(shard: Shard, probes: Array, solutions: Array) -> Array:
+def _lead_products(shard: Shard, sides: tuple[Array, ...]) -> Array:
     """Return for each column the sum over the shard's levels of (R N z)(R N x)'.
 
-    R is the lead's ``retention``. z and x are the columns of ``probes`` and ``solutions``, which
-    are panels that have been multiplied by L. No solutions means that they equal the probes.
+    R is the lead's ``retention``. ``sides`` has the panels L z, and L x unless x is z.
     """
     kept = retention(shard)
 
     def of_levels(panel: int, levels: slice) -> Array:
-        run, sides = shard.run(levels), [probes, solutions] if len(solutions) else [probes]
+        run = shard.run(levels)
         found = [
             per_level.times(kept[levels], run.unexplained(z[panel : panel + 1])) for z in sides
         ]
         return per_level.column_outer_sums(found[0], found[-1])
 
     runs = list(chunks(shard.levels, _RUN_LEVELS))
-    return np.concatenate([total(of_levels(k, run) for run in runs) for k in range(len(probes))])
+    return np.concatenate([total(of_levels(k, run) for run in runs) for k in range(len(sides[0]))])
 
 
 def _inherited_variances(system: PenalizedSystem, basis: HierarchicalBasis) -> list[Any]:
@@ -110,11 +110,20 @@ def _importance(trees: Trees, basis: HierarchicalBasis) -> Array:
     return weights
 
 
-def _lead_forms(system: PenalizedSystem, moved: Array, solutions: Array | None = None) -> Array:
-    """Return what each column takes from the lead's traces, given T z, and T x unless x is z."""
-    panels = to_panels(system.push(moved))
-    others = panels[:0] if solutions is None else to_panels(system.push(solutions))
-    return symmetric(system.shards.sum(_lead_products, panels, others)[: moved.shape[1]])
+def _columns_at_once(system: PenalizedSystem) -> int:
+    """Return how many columns may go through ``_block_forms``, which makes five copies of them."""
+    return max(_FORM_NUMBERS // system.size, _FEWEST_COLUMNS)
+
+
+def _effects(system: PenalizedSystem, block: Array) -> Array:
+    """Return L block as panels."""
+    return to_panels(system.push(block))
+
+
+def _lead_forms(system: PenalizedSystem, columns: int, *panels: Array) -> Array:
+    """Return what each column takes from the lead's traces, given the ``_effects`` of T z, and of
+    T x unless x is z."""
+    return symmetric(system.shards.sum(_lead_products, panels)[:columns])
 
 
 def _block_forms(
@@ -141,9 +150,10 @@ def _coarse_forms(
 ) -> list[Array]:
     """Return what the coarse space takes from each term's traces, the lead's first."""
     found = []
-    for part in chunks(coarse.directions.shape[1], LANES):
+    for part in chunks(coarse.directions.shape[1], _columns_at_once(system)):
         directions = coarse.directions[:, part]
-        lead, own = _lead_forms(system, directions), basis.inverse @ directions
+        lead = _lead_forms(system, directions.shape[1], _effects(system, directions))
+        own = basis.inverse @ directions
         coupled = basis.matrix.T @ coarse.products[:, part] - own
         forms = lead, *_block_forms(system, basis, own, coupled, coupled)
         found.append(tuple(each.sum(axis=0) for each in forms))
@@ -213,13 +223,19 @@ class Probes:
         system, method = factorization.system, factorization.method
         importance = _importance(factorization.trees, method.basis)
         solutions, solved = self._solved(factorization, part, importance, tol)
-        probes = self._columns(part) / importance
-        moved = method.basis.matrix @ probes
-        lead = _lead_forms(system, moved, solutions)
+        solutions = _effects(system, solutions)
+        moved = method.basis.matrix @ (self._columns(part) / importance)
+        lead = _lead_forms(system, moved.shape[1], _effects(system, moved), solutions)
         del solutions
-        coupled = method.basis.matrix.T @ method.multiply(moved) - probes
+        coupled, found = method.multiply(moved), []
         del moved
-        return [lead, *_block_forms(system, method.basis, probes, coupled, solved)]
+        for some in chunks(len(lead), _columns_at_once(system)):
+            probes = (
+                self._columns(slice(part.start + some.start, part.start + some.stop)) / importance
+            )
+            sides = method.basis.matrix.T @ coupled[:, some] - probes, solved[:, some]
+            found.append(_block_forms(system, method.basis, probes, *sides))
+        return [lead, *map(np.concatenate, zip(*found, strict=True))]
 
     def traces(self, factorization: ProbedSystem, tol: float) -> Traces:
         """Estimate the traces by solving for the probes, which changes the solver's state."""

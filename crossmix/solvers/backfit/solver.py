@@ -7,6 +7,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral
 
+import numpy as np
+
 from crossmix.design.rows import TermLayout
 from crossmix.exceptions import NotAvailableError
 from crossmix.runtime.arrays import Array
@@ -23,6 +25,8 @@ from crossmix.solvers.backfit.probes import Probes
 from crossmix.solvers.backfit.trees import Trees
 from crossmix.solvers.interface import BlockSolution, SolverState, Tolerance, Traces
 from crossmix.solvers.system import PenalizedSystem
+
+_MANY_NUMBERS = 500_000  # A larger solution is kept in single precision, since it is only a start.
 
 
 @dataclass(frozen=True)
@@ -162,7 +166,8 @@ class BackfitFactorization:
         guess = system.whiten(last) if last is not None and last.shape == rhs.shape else None
         solved = self.solve_from(guess, rhs, tol, dots(rhs, rhs) if totals is None else totals)
         if purpose:
-            memory[purpose] = system.push(solved.solution)
+            kind = np.float32 if rhs.size > _MANY_NUMBERS else float
+            memory[purpose] = system.push(solved.solution).astype(kind, copy=False)
         return solved
 
     def polish(self, solved: BlockSolution) -> Array:

@@ -41,6 +41,7 @@ class Trees:
     ----------
     chains : for each term that has others nested in it, a list of terms that ends in it. Each is
         nested in the next, and the first is called the chain's *leaf*.
+    holds_lead : for each term, whether the lead is nested in it.
     slots : the slots that a sweep must read. An intercept adds the same to all rows of its
         children, so it is *folded* into theirs, and the rows never see it.
     fold : the sparse matrix that does that to the effects.
@@ -48,6 +49,7 @@ class Trees:
 
     def __init__(self, layout: TermLayout, crossing: Crossing) -> None:
         self.layout, self.parents, terms = layout, crossing.parents, layout.terms
+        self.holds_lead = [crossing.nested(0, k) for k in range(len(terms))]
         child = {outer: inner for inner, outer in sorted(crossing.parents)}
         self.chains: dict[int, list[int]] = {}
         for outer, inner in sorted(child.items()):
