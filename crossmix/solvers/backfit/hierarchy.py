@@ -7,8 +7,8 @@ then scaled so that the diagonal blocks of T'S T are exactly identities:
 
     T = (I + C) D,    T'S T = I + E.
 
-C holds the descendants' answers, and D the scalings. For one chain of nested intercepts E is zero, and
-T is their exact factorization. Otherwise E is the coupling between crossed levels. Since D is
+C holds the descendants' answers, and D the scalings. For one chain of nested intercepts E is zero,
+and T is their exact factorization. Otherwise E is the coupling between crossed levels. Since D is
 computed from the rows for whatever C there is, a rough C costs speed and never accuracy.
 
 S, L, H and the block are defined in ``solvers.system``, and chains in ``backfit.trees``.
