@@ -23,7 +23,6 @@ from crossmix.results.record import RESIDUAL, Checksums, FitRecord, NaiveFit, Va
 from crossmix.runtime.arrays import Array
 from crossmix.runtime.caching import cached_property
 from crossmix.runtime.threads import thread_pool
-from crossmix.solvers.choice import CHEAP_SECONDS
 from crossmix.solvers.solution import PenalizedSolution
 from crossmix.sources.interface import FrameSource
 
@@ -77,7 +76,7 @@ class LiveDetails:
         """An exact solution if one direct factorization is cheap, and otherwise the fit's own."""
         with self.fitted() as (job, estimate):
             choice, system = job.sample.choice, estimate.solution.system
-            if job.solver.exact or not choice.direct_within(CHEAP_SECONDS):
+            if job.solver.exact or not choice.direct_is_cheap():
                 return estimate.solution
             return PenalizedSolution(system.problem, system.covariances, choice.direct(), 0.0)
 

@@ -22,8 +22,9 @@ _SWEEPS = 6  # The sweeps that one solve is assumed to need.
 _OVERHEAD = 0.007  # The seconds of an iteration that do not depend on the data.
 # The direct solver is exact, so it is chosen even if an iteration takes this many times as long.
 _PREFERENCE = 1.15
-# A direct iteration this short is cheap enough to run after a fit by backfitting.
-CHEAP_SECONDS = 0.15
+# After a fit by backfitting, the likelihood and the effects' errors are computed exactly if a
+# direct iteration takes at most these seconds, or this many of backfitting's. Sampling is as slow.
+_CHEAP_SECONDS, _CHEAP_ITERATIONS = 0.5, 10
 # An iteration solves this many panels besides the probes and the variates, and half a panel more
 # for every eight fixed columns up to this number.
 _EXTRA_PANELS, _SOLVED_COLUMNS = 2, 32
@@ -73,6 +74,10 @@ class SolverChoice:
             self.pattern.seconds <= seconds
             and self.pattern.bytes <= memory_budget() / _MEMORY_DIVISOR
         )
+
+    def direct_is_cheap(self) -> bool:
+        """Return whether one exact factorization is worth making after a fit by backfitting."""
+        return self.direct_within(max(_CHEAP_SECONDS, _CHEAP_ITERATIONS * self.backfit_seconds()))
 
     def direct(self, way_out: str = "Use solver='backfit', which costs O(N).") -> Solver:
         """Return a direct solver, or raise a ``TooLargeError`` that advises ``way_out``."""

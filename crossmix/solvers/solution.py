@@ -22,6 +22,7 @@ from crossmix.solvers.system import PenalizedSystem, retention, spread
 # Solves for the average information are never tighter than this. The error in the information is
 # about its square.
 _TIGHTEST_INFORMATION_TOL = 1e-3
+_DELICATE_TOL = 1e-7  # The exception, which leaves an error near that of rounding.
 _SCORE_NUMBERS = 1_500_000  # About the most of the lead's scores that a shard holds at once.
 
 
@@ -208,20 +209,22 @@ class PenalizedSolution:
         rhs[:, :own] = -system.pull(from_panels(panels, own))
         return lead, crossed, rhs
 
-    def average_information(self, effects: PredictedEffects, directions: list[Array]) -> Array:
+    def average_information(
+        self, effects: PredictedEffects, directions: list[Array], is_delicate: bool = False
+    ) -> Array:
         """Return f'Pf, where P = V^-1 - V^-1 X (X'V^-1 X)^-1 X'V^-1.
 
         f has a column Z E s, called a variate, for each matrix E among each term's ``directions``,
-        where s is that term's scores. The solve may change the solver's state.
+        where s is that term's scores. The solve may change the solver's state. The result
+        ``is_delicate`` if combinations far smaller than its entries matter.
         """
         system, own = self.system, len(directions[0])
         lead, crossed, rhs = self._variate_sums(effects, directions)
         products = rhs.T @ rhs
         products[:own], products[:, :own] = 0.0, 0.0
         products[:own, :own] = lead
-        solved = self.factorization.solve(
-            rhs, max(self.tol, _TIGHTEST_INFORMATION_TOL), "variates", np.diag(products)
-        )
+        tol = _DELICATE_TOL if is_delicate else max(self.tol, _TIGHTEST_INFORMATION_TOL)
+        solved = self.factorization.solve(rhs, tol, "variates", np.diag(products))
         fixed = system.against(solved.solution) if self.is_update else self.smoothed.T @ rhs
         fixed[:, :own] += system.problem.basis.T @ crossed
         fixed = self._rough_root.T @ fixed[:-1]

@@ -215,3 +215,18 @@ def test_explained_variance_counts_a_weight_as_copies_of_a_row():
     )
     assert_allclose(weighted.rsquared_marginal, copied.rsquared_marginal, rtol=1e-4)
     assert_allclose(weighted.icc, copied.icc, rtol=1e-4)
+
+
+@pytest.mark.parametrize(("rows", "spread", "seed"), [(700, 300, 3), (6000, 30, 3), (6000, 30, 1)])
+@pytest.mark.parametrize("solver", ["direct", "backfit"])
+def test_large_slopes_with_a_correlation_of_one(rows, spread, seed, solver):
+    """The average information is singular here, and its own steps are boundless."""
+    rng = np.random.default_rng(seed)
+    group = rng.integers(8, size=rows)
+    x, z, noise = rng.normal(size=(3, rows))
+    effects = spread * rng.normal(size=8)
+    frame = pd.DataFrame({"y": x + noise + effects[group] * (1 + x), "x": x, "z": z, "a": group})
+    fit = cm.gls("y ~ x + (x + z|a)", frame).fit(solver=solver)
+    assert fit.converged
+    assert_allclose(fit.vcomp[:2], effects.var(ddof=1), rtol=0.05)
+    assert_allclose(fit.vcomp_se[:2], fit.vcomp[:2] * np.sqrt(2 / 7), rtol=0.1)

@@ -9,6 +9,7 @@ import crossmix as cm
 from benchmarks import workloads
 from crossmix.shards.kernels import sweeps
 from crossmix.solvers.backfit import conjugate
+from crossmix.solvers.choice import SolverChoice
 from tests.data import crossed
 from tests.dense import all_effects
 
@@ -113,3 +114,14 @@ def test_new_arrangements_of_terms_compile_nothing():
         if "c" not in random:
             before = len(sweeps.sweep.compiled.signatures)
     assert len(sweeps.sweep.compiled.signatures) == before
+
+
+def test_anova_warns_of_sampled_likelihoods_that_could_decide_it(monkeypatch):
+    frame = cm.datasets.simulate(20_000, 0.8, 0.75).assign(kind=lambda data: data["col"] // 10)
+    models = [cm.gls(f"y ~ x1 + (1|row) + (1|col){more}", frame) for more in ("", " + (1|kind)")]
+    exact = cm.anova(*(model.fit(solver="direct") for model in models))
+    cheap = cm.anova(*(model.fit(solver="backfit") for model in models))
+    assert_allclose(cheap["chi2"], exact["chi2"], atol=0.02)
+    monkeypatch.setattr(SolverChoice, "direct_is_cheap", lambda self: False)
+    with pytest.warns(cm.InferenceWarning, match="Monte Carlo.*solver='direct'"):
+        cm.anova(*(model.fit(solver="backfit") for model in models))

@@ -20,7 +20,7 @@ from crossmix.runtime.parcel import Parcel
 from crossmix.runtime.reduce import total
 from crossmix.shards import build
 from crossmix.shards.executor import LocalShards, separate
-from crossmix.solvers.direct import solver as direct
+from crossmix.solvers.direct import sparse as direct
 from crossmix.sources.parquet import source as parquet
 from tests.data import crossed, model
 

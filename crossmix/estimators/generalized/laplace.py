@@ -144,7 +144,7 @@ class LaplaceDeviance:
         return DeviancePoint(
             parameters,
             np.concatenate([in_theta, in_beta])[None],
-            lambda: block_diag(score.information(), 2 * solution.gram[:-1, :-1]),
+            lambda: block_diag(score.steady_information(), 2 * solution.gram[:-1, :-1]),
             penalized + solution.logdet()[0],
         )
 
@@ -193,7 +193,7 @@ def fit_laplace(
     covariances, covariance = solution.system.covariances, solution.covariance
     failure = runaway(job.sample, family, space, covariances) or found.failure
     entry_covariance = uncertainty(space, found.theta[:count], found.information[:count, :count])
-    unidentified = is_unidentified(found.information[:count, :count])
+    unidentified = is_unidentified(space, found.theta, found.information[:count, :count])
     joint = None
     if with_hessian and count and plain.separation is None and not (failure or unidentified):
         try:

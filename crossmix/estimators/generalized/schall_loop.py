@@ -176,7 +176,7 @@ def iterate(job: FitJob, method: Reweighting, plain: PlainFit) -> Estimate:
             covariances = variances.covariances
         solution = _finite_solution(job, method, [each / scale for each in covariances], FINAL_TOL)
         entry_covariance = uncertainty(space, variances.theta, variances.information)
-        unidentified = is_unidentified(variances.information)
+        unidentified = is_unidentified(space, variances.theta, variances.information)
     except (DataError, np.linalg.LinAlgError):
         if good is None:
             raise

@@ -91,9 +91,8 @@ class DenseDeviance(GaussianDeviance):
             hessian = 2 * jacobian.T @ average @ jacobian - curvature
             curvature = curvature if lapack.dpotrf(hessian)[1] else hessian
         deviance = count * np.log(2 * np.pi * scale) + rss / scale + logdet + self._constant
-        information = partial(
-            scaled_information, space, jacobian, average, *sides, np.diag(expected) / 2
-        )
+        of_entries = average, *sides, expected.diagonal() / 2
+        information = partial(scaled_information, space, theta, of_entries, may_turn=True)
         return DeviancePoint(
             theta, (sides[0] - sides[1])[None] @ jacobian, information, float(deviance), curvature
         )

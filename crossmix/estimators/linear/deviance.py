@@ -123,7 +123,7 @@ class GaussianDeviance:
         deviance = None
         if solution.factorization.has_logdet:
             deviance = self.deviance_less_logdet(solution, scale) + solution.logdet()[0]
-        return DeviancePoint(theta, score.gradients, score.information, deviance)
+        return DeviancePoint(theta, score.gradients, score.steady_information, deviance)
 
     def __call__(self, theta: Array, change: float) -> DeviancePoint:
         solution = self.solve(theta, self.job.solve_tol(change))

@@ -75,7 +75,9 @@ def _better_start(
 ) -> Array | None:
     """Return variances that are more likely than those found, if other starts lead to any."""
     job, space = objective.job, objective.space
-    if is_unidentified(found.information):  # A ridge of maxima, which the fit warns of.
+    if is_unidentified(
+        space, found.theta, found.information
+    ):  # A ridge of maxima, which the fit warns of.
         return None
     scale = space.unpack(found.theta)[1]
     starts = [
@@ -117,7 +119,7 @@ def fit_likelihood(job: FitJob, restricted: bool) -> Estimate:
     theta = objective.profiled(found.theta, solution)
     covariances, scale = space.unpack(theta)
     entry_covariance = uncertainty(space, theta, found.information)
-    unidentified = is_unidentified(found.information)
+    unidentified = is_unidentified(space, found.theta, found.information)
     return Estimate(
         method="reml" if restricted else "ml",
         coefficients=sample.shift + solution.coefficients,

@@ -7,7 +7,7 @@ one, in a single step, and leaves again as soon as the gradient says so.
 import numpy as np
 
 from crossmix.estimators.variances.parameters import VarianceSpace
-from crossmix.runtime.arrays import TINY, Array
+from crossmix.runtime.arrays import TINY, Array, block_diagonal
 
 # This is added to the Hessian's unit diagonal, so that a singular one can be solved.
 _RIDGE = 1e-10
@@ -24,13 +24,25 @@ _CENTRED, _BARRIER_FALL = 0.5, 30
 _RANK_CUTOFF = 1e-10  # An eigenvalue below this share of the largest does not count to the rank.
 
 
+def turned_step(space: VarianceSpace, theta: Array, gradient: Array, hessian: Array) -> Array:
+    """Return ``constrained_step``, computed in the coordinates of the space's ``turning``."""
+    if (turning := space.turning(theta[: len(space)])) is None:
+        return constrained_step(space, theta, gradient, hessian)
+    turning = block_diagonal([turning, np.eye(len(theta) - len(space))])
+    turned = np.linalg.solve(turning, theta), gradient @ turning, turning.T @ hessian @ turning
+    return turning @ constrained_step(space, *turned)
+
+
 def constrained_step(space: VarianceSpace, theta: Array, gradient: Array, hessian: Array) -> Array:
     """Return the step d that minimises g'd + d'Hd / 2, for the gradient g and the Hessian H, while
     theta + d stays feasible. Coordinates beyond the space's own are unconstrained."""
     count = len(space)
-    units = 1 / np.sqrt(np.maximum(np.diag(hessian), TINY))
+    units = 1 / np.sqrt(np.maximum(np.abs(hessian.diagonal()), TINY))
     gradient, hessian = gradient * units, hessian * units * units[:, None]
     hessian = hessian + _RIDGE * np.eye(len(units))
+    if _cholesky(hessian) is None:  # Rounding has left a direction in which no step would end.
+        values, vectors = np.linalg.eigh(hessian)
+        hessian = vectors * np.maximum(np.abs(values), _RIDGE * values[-1]) @ vectors.T
     step = -np.linalg.solve(hessian, gradient)
     if not count:
         return step * units
@@ -97,9 +109,9 @@ def _barrier(gradient: Array, hessian: Array, origin: Array, slopes: Array, step
         slope = gradient + hessian @ step - weight * np.einsum("jaa->j", whitened)
         try:
             move = -np.linalg.solve(hessian + weight * lines @ lines.T, slope)
+            towards_boundary = -np.linalg.eigvalsh(whitened.T @ move)[0]
         except np.linalg.LinAlgError:
             break
-        towards_boundary = -np.linalg.eigvalsh(whitened.T @ move)[0]
         last, step = step, step + move * _TO_BOUNDARY / max(towards_boundary, _TO_BOUNDARY)
         if -slope @ move < _CENTRED * weight:
             if weight == _LAST_BARRIER:

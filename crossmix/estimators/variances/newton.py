@@ -7,13 +7,19 @@ import numpy as np
 
 from crossmix.estimators.estimate import HistoryLine
 from crossmix.estimators.job import FitJob
-from crossmix.estimators.variances.boundary import constrained_step
+from crossmix.estimators.variances.boundary import turned_step
 from crossmix.estimators.variances.parameters import VarianceSpace
+from crossmix.exceptions import DataError
 from crossmix.runtime.arrays import TINY, Array, positive_inverse
 from crossmix.runtime.progress import announce
 
 # The most trials of a step that does not lower the deviance. The last is taken anyway.
 _HALVINGS = 12
+# A step to variances that cannot be computed with is divided by the first number. If that happens
+# more often than the second in one search, the deviance does fall that way.
+_RETREAT, _MOST_RETREATS = 10, 4
+# Without the deviance no relative step is longer than this, since gradients cannot judge it.
+_LONGEST_UNSEEN = 30
 _FLAT = 1e-15  # A step that gains less deviance than this follows only rounding errors.
 _SAME_INFORMATION = 0.01  # After a relative step below this, the information is not computed again.
 _QUADRATIC = 0.2  # A relative step below this is short enough to measure the curvature.
@@ -113,7 +119,7 @@ def minimize(
     point, change = evaluate(start, np.inf), np.inf
     history: list[HistoryLine] = []
     secants: list[tuple[Array, Array]] = []
-    information = np.empty((0, 0))
+    information, retreats = np.empty((0, 0)), 0
     for iteration in range(1, job.maxiter + 1):
         if point.curvature is not None:
             information, secants = point.curvature, []
@@ -122,7 +128,7 @@ def minimize(
             point = replace(point, information=information.copy)  # This frees its solution.
         units = step_units(space, point.theta, information)
         hessian = with_secants(information, secants)
-        step = constrained_step(space, point.theta, point.gradient, hessian)
+        step = turned_step(space, point.theta, point.gradient, hessian)
         change = float(np.abs(step / units).max())
         history.append(
             HistoryLine(
@@ -138,8 +144,16 @@ def minimize(
         if is_done and not is_rough:
             noise = probe_noise(point.gradients, information)
             return SearchEnd(point.theta + step, point.information(), history, None, noise)
+        if point.deviance is None:
+            step = step / max(change / _LONGEST_UNSEEN, 1.0)
         for _ in range(_HALVINGS):
-            trial = evaluate(point.theta + step, change / _NEXT_CHANGE)
+            try:
+                trial = evaluate(point.theta + step, change / _NEXT_CHANGE)
+            except DataError:  # The variances are too large to compute with: perhaps an overshoot.
+                if (retreats := retreats + 1) > _MOST_RETREATS:
+                    raise
+                step, trial = step / _RETREAT, point
+                continue
             if np.abs(step / units).max() < _SAFE or _improves(point, trial):
                 break
             step = step / 2

@@ -17,6 +17,7 @@ from crossmix.runtime.arrays import TINY, Array, block_diagonal
 
 # A variance under this many standard errors is too small to measure a step against.
 _NEAR_ZERO = 0.1
+_NEARLY_SINGULAR = 1e-2  # A ratio of a parameter matrix's least eigenvalue to its largest.
 
 
 @dataclass(frozen=True)
@@ -145,6 +146,21 @@ class VarianceSpace:
     def jacobian(self, theta: Array) -> Array:
         """Return the derivatives of the entries in theta, as (entries, parameters)."""
         return self._jacobian if self._is_linear else self._jacobian_of(self.matrix(theta))
+
+    def turning(self, theta: Array) -> Array | None:
+        """Return R with theta = R phi, where phi has each free matrix that is nearly singular in
+        its own eigenvectors. Return None if there is no such matrix.
+
+        A large covariance with a correlation near one is known far better across its long axis than
+        along it. Only in phi does scaling the information's diagonal make it well conditioned.
+        """
+        matrix, axes = self.matrix(theta), None
+        for part in (part for part in self.matrices if len(part.held) > 1 and part.is_free):
+            values, vectors = np.linalg.eigh(matrix[part.span, part.span])
+            if values[0] < _NEARLY_SINGULAR * values[-1]:
+                axes = np.eye(len(matrix)) if axes is None else axes
+                axes[part.span, part.span] = vectors
+        return None if axes is None else (axes @ self.slopes @ axes.T)[:, self.rows, self.columns].T
 
     def typical_jacobian(self) -> Array:
         """Return the Jacobian somewhere inside the bounds."""

@@ -26,6 +26,9 @@ from crossmix.results.report import Report
 # so the two agree on a model that both fit.
 _SAME_LIKELIHOOD = ({"quadrature", "ep"}, {"laplace"})
 _NOTABLE_CHI2 = 0.5  # An error of this size moves a p-value of 0.05 by about a third.
+# A chi2 is significant whatever its Monte Carlo error if it exceeds this many such errors, plus
+# this much for each degree of freedom.
+_CLEAR_ERRORS, _CLEAR_CHI2 = 4, 11
 # The same fixed columns give the same log det X'WX, to within this share for rounding.
 _LOGDET_TOL = 1e-9
 
@@ -102,6 +105,7 @@ def anova(*fits: CrossedResults) -> pd.DataFrame:
         if small.n_params < large.n_params and _ruled_out(small, large):
             table.iloc[line, table.columns.get_indexer(["chi2", "df"])] = np.nan
         _warn_of_unequal_accuracy(small, large)
+        _warn_of_sampled_likelihoods(small, large)
     table["pvalue"] = special.chdtrc(table["df"].where(table["df"] > 0), table["chi2"])
     return table
 
@@ -116,6 +120,21 @@ def _warn_of_unequal_accuracy(first: CrossedResults, second: CrossedResults) -> 
             f"low by roughly {gap:.2g}, so chi2, aic and bic are off by roughly {2 * gap:.2g}. EP "
             f"integrates only its {worse._record.design.layout.lead.name!r} exactly, and another "
             "factor has levels with few events. method='laplace' treats all factors alike.",
+            InferenceWarning,
+        )
+
+
+def _warn_of_sampled_likelihoods(first: CrossedResults, second: CrossedResults) -> None:
+    """Warn if backfitting's Monte Carlo error could change the test of two fits."""
+    error = 2 * np.hypot(first.llf_error, second.llf_error)
+    gap = 2 * abs(second.llf - first.llf)
+    if error > _NOTABLE_CHI2 and gap < _CLEAR_ERRORS * error + _CLEAR_CHI2 * max(
+        second.n_params - first.n_params, 1
+    ):
+        warn(
+            f"The log-likelihoods of {first.formula!r} and {second.formula!r} are Monte Carlo "
+            f"estimates, so chi2, aic and bic may be off by {error:.2g} or so. Fit with "
+            "solver='direct' for an exact test, or test fixed effects with wald_test().",
             InferenceWarning,
         )
 

@@ -50,7 +50,7 @@ def fit_ep(
     evidence, outcome = _maximize(job, family, plain)
     point, space = outcome.point, evidence.space
     entry_covariance = uncertainty(space, point.theta, point.information)
-    unidentified = is_unidentified(point.information)
+    unidentified = is_unidentified(space, point.theta, point.information)
     errors = None
     if with_hessian and not (outcome.failure or unidentified or plain.separation is not None):
         announce("standard errors")

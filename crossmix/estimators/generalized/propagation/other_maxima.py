@@ -37,7 +37,7 @@ def better_start(evidence: SiteDeviance, point: SettledPoint) -> Array | None:
     """Return variances that are more likely than those at ``point``, if other starts lead
     to any."""
     job, space = evidence.job, evidence.space
-    if not len(space) or is_unidentified(point.information):
+    if not len(space) or is_unidentified(space, point.theta, point.information):
         return None
     solution = evidence.solve(point, point.solve_tol)
     found = solution.system.covariances
