@@ -102,6 +102,8 @@ if __name__ == "__main__":
         small, solver = case.resized(min(case.size, 100_000)), settings.get("solver", "backfit")
         contenders.crossmix(small, **{**settings, "path": None, "solver": solver})()
     found = _best_of(
-        getattr(contenders, name)(case, **settings), 2 if name == "crossmix" else 1, limit
+        getattr(contenders, name)(case, **settings),
+        2 if name in ("crossmix", "statsmodels") else 1,
+        limit,
     )
     print(_MARK + json.dumps(asdict(found)))

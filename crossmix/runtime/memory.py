@@ -1,5 +1,6 @@
 """Refusing work that cannot fit in memory, before it allocates."""
 
+import ctypes
 import os
 import sys
 from collections.abc import Iterator
@@ -53,6 +54,13 @@ def explaining_memory_errors() -> Iterator[None]:
             f"The process ran out of memory ({cause}). Allow it more, "
             "use fewer threads or fixed columns, or pass the data as the path of Parquet files."
         ) from error
+
+
+def release_freed_memory() -> None:
+    """Ask the C library to give freed memory back to the system, if it is glibc. It keeps what each
+    thread has freed for that thread alone, so that their peaks would add up."""
+    if sys.platform == "linux":
+        getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
 
 
 def _in_gigabytes(size: float) -> str:

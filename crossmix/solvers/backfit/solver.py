@@ -13,6 +13,7 @@ from crossmix.design.rows import TermLayout
 from crossmix.exceptions import NotAvailableError
 from crossmix.runtime.arrays import Array
 from crossmix.runtime.caching import cached_property
+from crossmix.runtime.memory import release_freed_memory
 from crossmix.shards import per_level
 from crossmix.shards.crossing import Crossing
 from crossmix.shards.shard import Shard
@@ -26,6 +27,7 @@ from crossmix.solvers.backfit.trees import Trees
 from crossmix.solvers.interface import BlockSolution, SolverState, Tolerance, Traces
 from crossmix.solvers.system import PenalizedSystem
 
+_LARGE_BLOCK = 200_000  # From this many effects, the solves set a fit's peak of memory.
 _MANY_NUMBERS = 500_000  # A larger solution is kept in single precision, since it is only a start.
 
 
@@ -140,6 +142,8 @@ class BackfitFactorization:
     ) -> BlockSolution:
         """Solve as ``solve`` does. Conjugate gradients start from ``guess``, if there is one."""
         solver = self.solver
+        if self.system.size >= _LARGE_BLOCK:
+            release_freed_memory()
         if solver.update:
             solved, done = plain_iteration(
                 system=self.system,
@@ -163,7 +167,10 @@ class BackfitFactorization:
         # Effects change less from one system to the next than v does.
         system, memory = self.system, self.solver.state.last_solves
         last = memory.pop(purpose, None)
-        guess = system.whiten(last) if last is not None and last.shape == rhs.shape else None
+        guess = None
+        if last is not None and last.shape == rhs.shape:
+            guess = system.whiten(last).astype(last.dtype, copy=False)
+        del last
         solved = self.solve_from(guess, rhs, tol, dots(rhs, rhs) if totals is None else totals)
         if purpose:
             kind = np.float32 if rhs.size > _MANY_NUMBERS else float
