@@ -18,6 +18,7 @@ from crossmix.shards.kernels import diagonal, sweeps
 
 # From this many rows, a shard gets kernels with unrolled loops. Each takes a second to compile.
 _WORTH_SPECIALISING = 10_000
+_WORTH_ONE_SLOPE = 100_000  # From this many, so does the usual model with slopes.
 # The most columns that those take, of the lead and of the block.
 _UNROLLED_WIDTH, _UNROLLED_SLOTS = 3, 4
 _TILE_LEVELS = 64  # The levels that a sweep handles at once, which bounds its scratch space.
@@ -100,8 +101,9 @@ class Shard:
     def _kernel_arguments(self, slots: Array | None = None) -> tuple[Any, ...]:
         """Return the first nine arguments of ``sweeps.sweep`` and ``diagonal.level_information``.
 
-        Their types choose among five compiled versions. Four are for a few columns, with or without
-        slopes in the lead and in the block, and one is for any model. None stands for all slots.
+        Their types choose among six compiled versions. Four are for a few columns, with or without
+        slopes in the lead and in the block. One is for two columns in each, and one for any model.
+        None stands for all slots.
         """
         rows = self.rows
         used: Any = np.arange(rows.index.shape[1]) if slots is None else slots
@@ -109,7 +111,9 @@ class Shard:
         lead_value: Any = rows.lead_value
         value: Any = rows.value
         is_few = self.width <= _UNROLLED_WIDTH and len(used) <= _UNROLLED_SLOTS
-        if len(rows) >= _WORTH_SPECIALISING and is_few:
+        if len(rows) >= _WORTH_ONE_SLOPE and self.width == len(used) == 2 and len(value):
+            columns, used = (0, 0), tuple(used.tolist())
+        elif len(rows) >= _WORTH_SPECIALISING and is_few:
             columns = (0,) * (_UNROLLED_WIDTH if len(lead_value) else 1)
             lead_value, value = (each if len(each) else None for each in (lead_value, value))
             used = (*used.tolist(), *[-1] * (_UNROLLED_SLOTS - len(used)))

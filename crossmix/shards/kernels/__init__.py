@@ -8,6 +8,7 @@ begins, and a ``tile`` is scratch space that is overwritten.
 
 An empty array stands for ones among the inputs, and for "not wanted" among the outputs.
 ``slots`` lists the slots to read, and may end in negative numbers that are skipped. The length of
-``lead_columns`` is at least the lead's width. As tuples, these two let the compiler unroll the
-loops over them, which makes a sweep twice as fast. As arrays they suit any model.
+``lead_columns`` is the lead's width, or may exceed it if over two. As tuples, these two let the
+compiler unroll the loops over them, which makes a sweep twice as fast. As arrays they suit any
+model.
 """

@@ -29,7 +29,7 @@ def level_information(
     its columns a of the lead, and what the lead leaves of its entry in each slot.
     """
     (cells, shrunk, left), count = scratch, index.shape[1]
-    width = 1 if len(lead_columns) == 1 else shrinkage.shape[1]
+    width = len(lead_columns) if len(lead_columns) <= 2 else shrinkage.shape[1]
     for level in range(len(starts) - 1):
         first, last = starts[u(level)], starts[u(level + 1)]
         for row in range(first, last):

@@ -86,7 +86,7 @@ def sweep(
     Levels go a tile at a time, and the loops run straight over a tile's rows: a loop over the
     few rows of one level would end in a mispredicted branch.
     """
-    width = 1 if len(lead_columns) == 1 else shrinkage.shape[1]
+    width = len(lead_columns) if len(lead_columns) <= 2 else shrinkage.shape[1]
     size = len(tile) // (2 * width)
     for low in range(0, len(starts) - 1, size):
         high = min(low + size, len(starts) - 1)
