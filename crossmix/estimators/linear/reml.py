@@ -12,6 +12,7 @@ from crossmix.estimators.linear.deviance import GaussianDeviance
 from crossmix.estimators.moments.estimator import starting_values
 from crossmix.estimators.variances.boundary import BoundaryChart
 from crossmix.estimators.variances.newton import SearchEnd, minimize, out_of_steps
+from crossmix.estimators.variances.redundancy import redundant_directions
 from crossmix.estimators.variances.restarts import (
     lower_minimum,
     newton_descent,
@@ -20,6 +21,7 @@ from crossmix.estimators.variances.restarts import (
 )
 from crossmix.estimators.variances.scoring import is_unidentified, uncertainty
 from crossmix.exceptions import DataError
+from crossmix.families.table import GAUSSIAN
 from crossmix.runtime.arrays import Array, positive_inverse
 from crossmix.solvers.solution import PenalizedSolution
 
@@ -29,6 +31,7 @@ _DIFFERENCE = 1e-3  # A relative change that shows the curvature, well above the
 _LONGEST_LEAP = 0.3  # A relative change over which that curvature can be trusted.
 # The most searches for a higher maximum. Each one found is searched around in its turn.
 _MOST_SEARCHES = 3
+_RIDGE_TOL = 0.005  # The tolerance of a search that must stop on a ridge before it reaches zero.
 _NO_RESIDUAL = (
     "these estimates are at a local maximum, and the likelihood is higher where the random effects "
     "fit the response exactly. Simplify the random terms, or hold the residual variance with scale="
@@ -101,7 +104,15 @@ def _maximize(objective: GaussianDeviance) -> tuple[SearchEnd, PenalizedSolution
         nothing = SearchEnd(np.zeros(0), np.zeros((0, 0)), [], None)
         return nothing, objective.solve(nothing.theta, FINAL_TOL)
     first = space.start(*starting_values(job.sample.linear, job.sample.crossing))
-    found, solution = _descend(objective, first)
+    try:
+        found, solution = _descend(objective, first)
+    except DataError:
+        # Where the design leaves the scale undetermined, steps may drift along that ridge to zero.
+        # Any point on it will do, and the fit warns of it.
+        if not redundant_directions(job.sample, space, GAUSSIAN)[:, -1].any():
+            raise
+        rough = make_deviance(replace(job, tol=max(job.tol, _RIDGE_TOL)), objective.restricted)
+        return _descend(rough, first)
     for _ in range(_MOST_SEARCHES):
         if found.failure or (start := _better_start(objective, found, solution)) is None:
             break
