@@ -71,4 +71,5 @@ def sums(case):
 if __name__ == "__main__":
     factorization(Case("insteval"), ["s", "d"])
     factorization(Case("retail", 100_000), ["client", "item"])
+    factorization(Case("careers", 2_000_000), ["worker", "firm"])
     sums(Case("retail", 1_000_000))

@@ -2,7 +2,7 @@
 suppressMessages(library(lme4))
 args <- commandArgs(TRUE)
 data <- read.csv(args[1], stringsAsFactors = TRUE)
-formula <- as.formula(gsub("C\\((\\w+)\\)", "\\1", args[2]))
+formula <- as.formula(gsub("C\\((\\w+)\\)", "factor(\\1)", args[2]))
 times <- c()
 while (sum(times) < 2 && length(times) < 200) {
   start <- Sys.time()
