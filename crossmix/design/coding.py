@@ -17,7 +17,7 @@ from crossmix.design.evaluation.contrasts import Contrast
 from crossmix.design.rows import CONSTANT, FIRST_DENSE, RawRows
 from crossmix.exceptions import DataError, FormulaError, TooLargeError
 from crossmix.formula.parser import Terms
-from crossmix.runtime.arrays import Array
+from crossmix.runtime.arrays import FEW_ROWS, Array
 from crossmix.runtime.caching import cached_property
 
 MAX_COLUMNS = 4_000  # This bounds the columns before contrasts, whose cross-products are dense.
@@ -280,8 +280,9 @@ class Coding:
         dense = [slot for slot in self._slots if slot[0] and not slot[1]]
         sparse = [slot for slot in self._slots if slot[1]]
         valued = any(numbers for numbers, _ in sparse)
+        is_narrow = length > FEW_ROWS and all(self._is_narrow(each, values) for each, _ in dense)
         rows = RawRows(
-            np.empty((len(dense), length)),
+            np.empty((len(dense), length), np.float32 if dense and is_narrow else float),
             np.empty((length, len(sparse)), np.int32),
             np.ones((length if valued else 0, len(sparse))),
         )
@@ -295,6 +296,12 @@ class Coding:
             if numbers:
                 self._multiply(numbers, values, rows.value[:, position])
         return rows
+
+    def _is_narrow(self, numbers: Numbers, values: Mapping[str, Array]) -> bool:
+        """Say whether single precision holds a product of centred numeric columns exactly."""
+        (code, column), *others = numbers
+        is_plain = not others and not self._centres[code][column]
+        return is_plain and np.can_cast(values[code].dtype, np.float32)
 
     def _multiply(self, numbers: Numbers, values: Mapping[str, Array], out: Array) -> None:
         """Write the product of these centred numeric columns into ``out``."""

@@ -9,7 +9,7 @@ from itertools import accumulate
 import numpy as np
 
 from crossmix.design.structures.structure import CovarianceStructure, correlated_blocks
-from crossmix.runtime.arrays import Array
+from crossmix.runtime.arrays import CACHED_NUMBERS, Array, chunks
 from crossmix.runtime.caching import cached_property
 
 # The raw columns are the constant, the response, the dense columns, then the sparse ones.
@@ -24,7 +24,7 @@ class RawRows:
     The sparse columns are stored in *slots*. In each row, a slot names one column and its value.
     """
 
-    dense: Array  # (dense columns, rows)
+    dense: Array  # (dense columns, rows), in single precision if that holds many rows exactly
     index: Array  # (rows, slots) int32: the raw column that each slot fills
     value: Array  # (rows, slots)
 
@@ -36,7 +36,13 @@ class RawRows:
 
     def dense_product(self, coefficients: Array) -> Array:
         """Return the part of ``self @ coefficients`` that the constant and dense columns give."""
-        out = np.dot(self.dense.T, coefficients[FIRST_DENSE : FIRST_DENSE + len(self.dense)])
+        own = coefficients[FIRST_DENSE : FIRST_DENSE + len(self.dense)]
+        if self.dense.dtype == own.dtype:
+            out = np.dot(self.dense.T, own)
+        else:  # Single precision is widened a little at a time, within the cache.
+            out = np.empty((len(self), *own.shape[1:]))
+            for part in chunks(len(self), CACHED_NUMBERS // max(len(own), 1) + 1):
+                out[part] = np.dot(self.dense[:, part].astype(float).T, own)
         out += coefficients[CONSTANT]
         return out
 

@@ -5,6 +5,7 @@ their rows. Throughout, shard k has the levels from ``edges[k]`` up to ``edges[k
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -14,7 +15,7 @@ import numpy as np
 from crossmix.design.design import CodedBatch, Design
 from crossmix.design.evaluation.values import GROUP
 from crossmix.design.learn import ModelData
-from crossmix.runtime.arrays import FEW_ROWS, Array, chunks
+from crossmix.runtime.arrays import FEW_ROWS, Array, chunks, padded
 from crossmix.runtime.threads import ordered_map
 from crossmix.shards.executor import LocalShards, Shards
 from crossmix.shards.kernels.levels import counting_places, send
@@ -83,21 +84,33 @@ def _sorted(coded: CodedBatch, codes: Array, levels: int) -> tuple[Array, CodedB
         return starts, coded[codes.astype(np.min_scalar_type(levels)).argsort(kind="stable")]
     places = np.empty(len(codes), np.int32 if len(codes) < 2**31 else np.int64)
     counting_places(np.require(codes, np.int32, ["C", "W"]), starts.copy(), places)
-    values = {key: _placed(value, places) for key, value in coded.values.items()}
-    return starts, CodedBatch(values, coded.length)
+    out = _empty_like(coded)
+    for key, values in coded.values.items():
+        _place(values, places, out.values[key])
+    return starts, out
 
 
-def _placed(values: Array, places: Array) -> Array:
-    """Return the array that has each row of ``values`` at its place."""
-    out = np.empty(values.shape, values.dtype)
-    if values.ndim > 1 or values.dtype.kind not in "iufb" or values.itemsize > 8:
+def _empty_like(coded: CodedBatch) -> CodedBatch:
+    """Return room for these rows. It is one allocation, which the system can serve with large
+    pages: small ones cost as much to fault in as the rows do to sort."""
+    sizes = [padded(values.nbytes) for values in coded.values.values()]
+    parts = np.split(np.empty(sum(sizes), np.uint8), np.cumsum(sizes)[:-1])
+    room = {
+        key: part[: values.nbytes].view(values.dtype).reshape(values.shape)
+        for (key, values), part in zip(coded.values.items(), parts, strict=True)
+    }
+    return CodedBatch(room, coded.length)
+
+
+def _place(values: Array, places: Array, out: Array) -> None:
+    """Write each row of ``values`` to its place in ``out``."""
+    if values.ndim > 1 or values.itemsize > 8:
         out[places] = values
-        return out
+        return
     bits = f"u{values.itemsize}"  # Only the size of a number needs a compiled version of its own.
     source = np.ascontiguousarray(values).view(bits)
     source.flags.writeable = False
     send(source, places, out.view(bits))
-    return out
 
 
 def _in_memory(data: ModelData, edges: Array) -> Shards:
@@ -150,7 +163,8 @@ def _join(design: Design, edges: Array, numbered: tuple[int, list[CodedBatch | N
     first, levels = int(edges[number]), int(edges[number + 1] - edges[number])
     lead = coded.of(GROUP)[design.layout.lead.name].astype(np.int32) - np.int32(first)
     starts, coded = _sorted(coded, lead, levels)
-    return Shard(first, starts, design.rows(coded))
+    rows = design.rows(coded)  # Its views would keep all the sorted columns in memory.
+    return Shard(first, starts, replace(rows, lead=rows.lead.copy(), y=rows.y.copy()))
 
 
 def _on_disk(data: ModelData, split: Any, join: Any, count: int) -> Shards:

@@ -197,3 +197,14 @@ def test_binary_responses():
     for z in (frame.z + 1, frame.z / 2, 2 * frame.z - 1, frame.f):
         with pytest.raises(cm.DataError, match="binary response is"):
             cm.logit(formula, frame.assign(z=z))
+
+
+@pytest.mark.parametrize("shift", [0, 1e4])
+@pytest.mark.parametrize(("family", "response"), [("gaussian", "y"), ("binomial", "z")])
+def test_narrow_types_of_many_rows_lose_no_digit(family, response, shift):
+    frame = crossed(0, 12_000, (900, 40, 5))
+    narrow = frame.assign(x=(frame.x + shift).astype("float32"), u=(frame.u > 2).astype("int8"))
+    wide, formula = narrow.astype({"x": float, "u": float}), f"{response} ~ x + u + (1|a) + (x|b)"
+    first, second = (model(formula, each, family).fit() for each in (narrow, wide))
+    assert_same_fit(first, second)
+    assert_allclose(first.predict(narrow), second.predict(wide), rtol=1e-7)

@@ -12,6 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import crossmix as cm
+from crossmix.design.evaluation.labels import match
 from tests.data import CROSSED, assert_same_fit, crossed
 
 
@@ -183,3 +184,11 @@ def test_floats_too_large_to_be_ids_get_a_warning(dtype, first):
     frame = labelled(["o"]).assign(a=lambda d: (2 * d.a + first).astype(dtype))
     with pytest.warns(cm.DataWarning, match="may have been merged"):
         cm.variance_components(frame, "y", ["a", "b"])
+
+
+@pytest.mark.parametrize("spacing", [3, 10**9])
+def test_many_integer_labels_are_matched_by_value(spacing):
+    rng = np.random.default_rng(0)
+    levels = pd.Index(spacing * rng.permutation(150_000) - 500)
+    labels = pd.Index(spacing * rng.permutation(200_000) - 500 - 7 * spacing)
+    assert (match(levels, labels) == levels.get_indexer(labels)).all()

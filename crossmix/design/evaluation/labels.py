@@ -161,8 +161,26 @@ def match(levels: pd.Index, labels: pd.Index) -> Array:
             ours, theirs = _as_written(ours), _as_written(theirs)
         positions = {level: position for position, level in enumerate(ours)}
         return np.array([positions.get(label, -1) for label in theirs], dtype=np.intp)
+    elif len(labels) > _RUN_ROWS and (found := _match_by_table(levels, labels)) is not None:
+        return found
     with _INDEX_LOCK:
         return levels.get_indexer(labels)
+
+
+def _match_by_table(levels: pd.Index, labels: pd.Index) -> Array | None:
+    """Return ``match`` by a table that the label itself indexes, which needs no hashing and no
+    lock. Return None unless both hold integers in a narrow range."""
+    if not all(
+        isinstance(each.dtype, np.dtype) and each.dtype.kind == "i" for each in (levels, labels)
+    ):
+        return None
+    ours, theirs = (each.to_numpy(np.int64) for each in (levels, labels))
+    low, high = int(ours.min(initial=theirs.min())), int(ours.max(initial=theirs.max()))
+    if high - low > _TABLE_ENTRIES_PER_ROW * len(theirs):
+        return None
+    table = np.full(high - low + 1, -1, np.intp)
+    table[ours - low] = np.arange(len(ours))
+    return table[theirs - low]
 
 
 def _as_written(numbers: list[Any]) -> list[Any]:
