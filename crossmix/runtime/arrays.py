@@ -54,11 +54,12 @@ def symmetric(matrix: Array) -> Array:
 
 
 def block_diagonal(blocks: list[Array]) -> Array:
-    """Return the matrix with these square blocks on its diagonal. SciPy's is far slower."""
-    out, first = np.zeros((sum(map(len, blocks)),) * 2), 0
+    """Return the matrix with these blocks on its diagonal. SciPy's is far slower."""
+    out = np.zeros((sum(map(len, blocks)), sum(block.shape[1] for block in blocks)))
+    row = column = 0
     for block in blocks:
-        own = slice(first, first + len(block))
-        out[own, own], first = block, own.stop
+        out[row : row + len(block), column : column + block.shape[1]] = block
+        row, column = row + len(block), column + block.shape[1]
     return out
 
 

@@ -11,7 +11,6 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from crossmix.estimators.estimate import Estimate, JointErrors, PlainFit
 from crossmix.estimators.generalized.anticipation import EffectsGuess
@@ -31,7 +30,7 @@ from crossmix.estimators.variances.newton import DeviancePoint, SearchEnd, minim
 from crossmix.estimators.variances.parameters import HeldVariances, VarianceSpace
 from crossmix.estimators.variances.scoring import DevianceDerivatives, is_unidentified, uncertainty
 from crossmix.families.family import GeneralizedFamily
-from crossmix.runtime.arrays import Array, positive_inverse, symmetric
+from crossmix.runtime.arrays import Array, block_diagonal, positive_inverse, symmetric
 from crossmix.shards import per_level
 from crossmix.shards.shard import Shard
 from crossmix.solvers.solution import PenalizedSolution, PredictedEffects
@@ -144,7 +143,7 @@ class LaplaceDeviance:
         return DeviancePoint(
             parameters,
             np.concatenate([in_theta, in_beta])[None],
-            lambda: block_diag(score.steady_information(), 2 * solution.gram[:-1, :-1]),
+            lambda: block_diagonal([score.steady_information(), 2 * solution.gram[:-1, :-1]]),
             penalized + solution.logdet()[0],
         )
 
@@ -158,14 +157,14 @@ class LaplaceDeviance:
         def gradient(point: Array) -> Array:
             moved, jacobian = chart(point[: len(chart)])
             found = self(np.concatenate([moved, beta + root @ point[len(chart) :]]))
-            return found.gradient @ block_diag(jacobian, root)
+            return found.gradient @ block_diagonal([jacobian, root])
 
         steps = np.diag([_DIFFERENCE] * len(chart) + [_COEFFICIENT_DIFFERENCE] * len(beta))
         centre = gradient(np.zeros(len(steps)))
         hessian = symmetric(np.array([(gradient(step) - centre) / step.max() for step in steps]))
         if np.linalg.eigvalsh(hessian)[0] <= 0:
             raise np.linalg.LinAlgError
-        jacobian = block_diag(chart(np.zeros(len(chart)))[1], root)
+        jacobian = block_diagonal([chart(np.zeros(len(chart)))[1], root])
         local = 2 * positive_inverse(hessian, 0.0)
         whole = jacobian @ local @ jacobian.T
         # The first columns of a triangular root are theta's directions, with beta's responses.
@@ -193,7 +192,7 @@ def fit_laplace(
     covariances, covariance = solution.system.covariances, solution.covariance
     failure = runaway(job.sample, family, space, covariances) or found.failure
     entry_covariance = uncertainty(space, found.theta[:count], found.information[:count, :count])
-    unidentified = is_unidentified(space, found.theta, found.information[:count, :count])
+    unidentified = is_unidentified(space, found.theta[:count], found.information[:count, :count])
     joint = None
     if with_hessian and count and plain.separation is None and not (failure or unidentified):
         try:

@@ -38,10 +38,7 @@ def unshrunk_start(
     total, weight = problem.shards.sum(_convexity, family)
     convexity = float(np.clip(total / weight, *_CONVEXITY_RANGE))
     growth = convexity / np.clip(scale, _LEAST_SCALE, 1.0) ** 2
-    return [
-        np.diag(np.clip(np.log1p(growth * np.diag(each)) / convexity, *_START_RANGE))
-        for each in covariances
-    ]
+    return _on_link_scale(covariances, growth, convexity)
 
 
 def link_scale_start(problem: LeastSquaresProblem, crossing: Crossing) -> list[Array]:
@@ -49,7 +46,12 @@ def link_scale_start(problem: LeastSquaresProblem, crossing: Crossing) -> list[A
 
     Working residuals are ratios, whose variance is about exp(v) - 1 if the effects' is v.
     """
+    return _on_link_scale(starting_values(problem, crossing)[0], 1.0, 1.0)
+
+
+def _on_link_scale(covariances: list[Array], growth: float, convexity: float) -> list[Array]:
+    """Return log(1 + growth * variance) / convexity for each variance, as diagonal matrices."""
     return [
-        np.diag(np.clip(np.log1p(np.diag(each)), *_START_RANGE))
-        for each in starting_values(problem, crossing)[0]
+        np.diag(np.clip(np.log1p(growth * np.diag(each)) / convexity, *_START_RANGE))
+        for each in covariances
     ]

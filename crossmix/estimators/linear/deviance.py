@@ -102,9 +102,11 @@ class GaussianDeviance:
         """Return the lead's fixed trace from eight random combinations of X's columns, or None if
         that would save nothing or add to the noise. Its error is about sqrt(p / (8 levels)) of a
         standard error, where a level counts as far as its rows determine it."""
+        if solution.p <= LANES:
+            return None
         system = solution.system
         determined = np.linalg.eigvals(system.covariances[0] @ system.lead_trace).real.min()
-        if not LANES < solution.p < LANES * determined * (_FIXED_NOISE * self.job.noise) ** 2:
+        if solution.p >= LANES * determined * (_FIXED_NOISE * self.job.noise) ** 2:
             return None
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (solution.p, LANES))
         return solution.lead_fixed_trace(solution.whitening @ signs / np.sqrt(LANES))

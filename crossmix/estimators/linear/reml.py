@@ -78,10 +78,8 @@ def _better_start(
 ) -> Array | None:
     """Return variances that are more likely than those found, if other starts lead to any."""
     job, space = objective.job, objective.space
-    if is_unidentified(
-        space, found.theta, found.information
-    ):  # A ridge of maxima, which the fit warns of.
-        return None
+    if is_unidentified(space, found.theta, found.information):
+        return None  # A ridge of maxima, which the fit warns of.
     scale = space.unpack(found.theta)[1]
     starts = [
         space.start([scale * each for each in relative], scale)

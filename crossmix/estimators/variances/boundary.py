@@ -7,7 +7,7 @@ one, in a single step, and leaves again as soon as the gradient says so.
 import numpy as np
 
 from crossmix.estimators.variances.parameters import VarianceSpace
-from crossmix.runtime.arrays import TINY, Array, block_diagonal
+from crossmix.runtime.arrays import TINY, Array
 
 # This is added to the Hessian's unit diagonal, so that a singular one can be solved.
 _RIDGE = 1e-10
@@ -26,9 +26,8 @@ _RANK_CUTOFF = 1e-10  # An eigenvalue below this share of the largest does not c
 
 def turned_step(space: VarianceSpace, theta: Array, gradient: Array, hessian: Array) -> Array:
     """Return ``constrained_step``, computed in the coordinates of the space's ``turning``."""
-    if (turning := space.turning(theta[: len(space)])) is None:
+    if (turning := space.turning(theta)) is None:
         return constrained_step(space, theta, gradient, hessian)
-    turning = block_diagonal([turning, np.eye(len(theta) - len(space))])
     turned = np.linalg.solve(turning, theta), gradient @ turning, turning.T @ hessian @ turning
     return turning @ constrained_step(space, *turned)
 

@@ -149,18 +149,22 @@ class VarianceSpace:
 
     def turning(self, theta: Array) -> Array | None:
         """Return R with theta = R phi, where phi has each free matrix that is nearly singular in
-        its own eigenvectors. Return None if there is no such matrix.
+        its own eigenvectors. Return None if there is no such matrix. Any parameters beyond the
+        space's own are left as they are.
 
         A large covariance with a correlation near one is known far better across its long axis than
         along it. Only in phi does scaling the information's diagonal make it well conditioned.
         """
-        matrix, axes = self.matrix(theta), None
+        matrix, axes = self.matrix(theta[: len(self)]), None
         for part in (part for part in self.matrices if len(part.held) > 1 and part.is_free):
             values, vectors = np.linalg.eigh(matrix[part.span, part.span])
             if values[0] < _NEARLY_SINGULAR * values[-1]:
                 axes = np.eye(len(matrix)) if axes is None else axes
                 axes[part.span, part.span] = vectors
-        return None if axes is None else (axes @ self.slopes @ axes.T)[:, self.rows, self.columns].T
+        if axes is None:
+            return None
+        own = (axes @ self.slopes @ axes.T)[:, self.rows, self.columns].T
+        return block_diagonal([own, np.eye(len(theta) - len(self))])
 
     def typical_jacobian(self) -> Array:
         """Return the Jacobian somewhere inside the bounds."""

@@ -8,7 +8,7 @@ variance by the ratio of those two parts.
 import numpy as np
 
 from crossmix.estimators.variances.parameters import VarianceSpace
-from crossmix.runtime.arrays import TINY, Array, block_diagonal, positive_inverse, symmetric
+from crossmix.runtime.arrays import TINY, Array, positive_inverse, symmetric
 from crossmix.solvers.interface import Traces
 from crossmix.solvers.solution import PenalizedSolution, PredictedEffects
 
@@ -159,12 +159,9 @@ class DevianceDerivatives:
 
 
 def _turned(space: VarianceSpace, theta: Array, information: Array) -> tuple[Array, Array]:
-    """Return the space's ``turning`` at theta, and the information in its coordinates. Any
-    parameters beyond the space's own are left as they are."""
-    turning, rest = space.turning(theta[: len(space)]), len(information) - len(space)
-    if turning is None:
+    """Return the space's ``turning`` at theta, and the information in its coordinates."""
+    if (turning := space.turning(theta)) is None:
         return np.eye(len(information)), information
-    turning = block_diagonal([turning, np.eye(rest)])
     return turning, turning.T @ information @ turning
 
 

@@ -25,29 +25,34 @@ from crossmix.families.family import GeneralizedFamily
 from crossmix.runtime.progress import announce
 
 
-def _maximize(
-    job: FitJob, family: GeneralizedFamily, plain: PlainFit
-) -> tuple[SiteDeviance, SettledSearchEnd]:
-    """Search from the usual start, and from another if that leads to a higher maximum. Return the
-    last search's deviance function and its end."""
-    accuracy = COARSE if job.tol >= COARSE.error else FINE
-    evidence = SiteDeviance(job, family, plain, accuracy)
-    outcome = find_variances(evidence, evidence.start())
-    if outcome.failure or plain.separation is not None:
-        return evidence, outcome
-    if (start := better_start(evidence, outcome.point)) is None:
-        return evidence, outcome
-    evidence = SiteDeviance(job, family, plain, accuracy)
-    return evidence, find_variances(evidence, evidence.start(start))
-
-
 def fit_ep(
     job: FitJob, family: GeneralizedFamily, plain: PlainFit, *, method: str, with_hessian: bool
 ) -> Estimate:
-    """Fit by expectation propagation. ``method`` is only the name to report: quadrature is the case
-    with no term but the lead. Without ``with_hessian``, the standard errors are those of the
-    Gaussian model that the sites make."""
-    evidence, outcome = _maximize(job, family, plain)
+    """Fit by expectation propagation, from the usual start, and from another if that leads to a
+    higher maximum.
+
+    ``method`` is only the name to report: quadrature is the case with no term but the lead. Without
+    ``with_hessian``, the standard errors are those of the Gaussian model that the sites make.
+    """
+    accuracy = COARSE if job.tol >= COARSE.error else FINE
+    evidence = SiteDeviance(job, family, plain, accuracy)
+    outcome = find_variances(evidence, evidence.start())
+    estimate = _estimate(evidence, outcome, method, with_hessian)
+    if outcome.failure or plain.separation is not None:
+        return estimate
+    if (start := better_start(evidence, outcome.point, estimate.solution)) is None:
+        return estimate
+    del estimate, outcome
+    evidence = SiteDeviance(job, family, plain, accuracy)
+    outcome = find_variances(evidence, evidence.start(start))
+    return _estimate(evidence, outcome, method, with_hessian)
+
+
+def _estimate(
+    evidence: SiteDeviance, outcome: SettledSearchEnd, method: str, with_hessian: bool
+) -> Estimate:
+    """Return the estimate at the end of a search, with its standard errors."""
+    job, family, plain = evidence.job, evidence.family, evidence.plain
     point, space = outcome.point, evidence.space
     entry_covariance = uncertainty(space, point.theta, point.information)
     unidentified = is_unidentified(space, point.theta, point.information)

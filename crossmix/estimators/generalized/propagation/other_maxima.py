@@ -16,6 +16,7 @@ from crossmix.estimators.variances.newton import SearchEnd
 from crossmix.estimators.variances.scoring import is_unidentified
 from crossmix.exceptions import DataError
 from crossmix.runtime.arrays import Array
+from crossmix.solvers.solution import PenalizedSolution
 
 # The largest starting variance on the link scale, unless the one found is larger still.
 _LARGEST_START = 9.0
@@ -33,19 +34,19 @@ def _within_reach(covariance: Array, found: Array) -> Array:
     return covariance if largest <= limit else covariance * limit / largest
 
 
-def better_start(evidence: SiteDeviance, point: SettledPoint) -> Array | None:
-    """Return variances that are more likely than those at ``point``, if other starts lead
-    to any."""
+def better_start(
+    evidence: SiteDeviance, point: SettledPoint, solution: PenalizedSolution
+) -> Array | None:
+    """Return variances that are more likely than those at ``point``, if other starts lead to any.
+    ``solution`` is that of the point's sites."""
     job, space = evidence.job, evidence.space
     if not len(space) or is_unidentified(space, point.theta, point.information):
         return None
-    solution = evidence.solve(point, point.solve_tol)
     found = solution.system.covariances
     starts = [
         space.start(list(map(_within_reach, start, found)), 1.0)
         for start in restarts.other_starts(job.sample, space, solution, solution.effects, 1.0)
     ]
-    del solution
     if not starts:
         return None
     rough = restarts.rough_job(job)
