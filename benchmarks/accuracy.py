@@ -4,12 +4,14 @@ import argparse
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 
 import crossmix as cm
 from benchmarks import workloads
+from crossmix.solvers.choice import SolverChoice
 
 LAPLACE_SHARE = 5  # Laplace costs tens of times as much, so it gets a fifth of the simulations.
 
@@ -72,9 +74,12 @@ def effect_errors():
     for formula, frame in frames.items():
         model = cm.gls(formula, frame)
         fast = model.fit(solver="backfit")
+        # These designs are cheap enough to factorize, which the fit would otherwise do.
+        with mock.patch.object(SolverChoice, "direct_is_cheap", return_value=False):
+            sampled = fast.random_effects_sd
         exact = model.fit(solver="direct", vcomp=fast.cov_re, scale=fast.scale)
         for name, table in exact.random_effects_sd.items():
-            errors = (fast.random_effects_sd[name] / table - 1).abs().to_numpy()
+            errors = (sampled[name] / table - 1).abs().to_numpy()
             print(
                 f"random_effects_sd of {name}: off by {errors.mean():.2%} on average, "
                 f"{errors.max():.2%} at most"

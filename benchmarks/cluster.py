@@ -35,7 +35,7 @@ def main(folder):
     with fit._details.fitted() as (_, estimate):
         system = estimate.solution.system
     columns = -(-(len(fit.params) + 1) // LANES) * LANES
-    stored = ROWS * (24 + 8 * NUMERIC_COLUMNS) + 8 * system.layout.lead.levels * (columns + 3)
+    stored = ROWS * (24 + 4 * NUMERIC_COLUMNS) + 8 * system.layout.lead.levels * (columns + 3)
     print(f"shards: {system.shards.sum(held_bytes) / 1e6:.0f} MB, modelled {stored / 1e6:.0f} MB")
     block, before = np.random.default_rng(0).normal(size=(system.size, columns)), loopback_bytes()
     start = time.perf_counter()
