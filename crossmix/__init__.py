@@ -15,7 +15,8 @@ from crossmix.exceptions import (
     SeparationWarning,
     TooLargeError,
 )
-from crossmix.models.generalized import CrossedGLM, glm, logit
+from crossmix.models.formulas import glm, logit, ordinal, poisson, probit
+from crossmix.models.generalized import CrossedGLM
 from crossmix.models.linear import CrossedGLS, gls
 from crossmix.models.streaming import variance_components
 from crossmix.results.base import CrossedGLMResults, CrossedGLSResults, CrossedResults, load
@@ -47,6 +48,9 @@ __all__ = [
     "gls",
     "load",
     "logit",
+    "ordinal",
+    "poisson",
+    "probit",
     "summary_col",
     "variance_components",
 ]

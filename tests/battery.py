@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose
 import crossmix as cm
 from crossmix.design.structures.table import STRUCTURES
 from crossmix.estimators.methods import GENERALIZED, LINEAR
+from crossmix.families.shared.compiled import CompiledFamily
 from crossmix.families.table import FAMILIES
 
 ROWS, LEVELS = 600, {"a": 30, "b": 12}
@@ -35,7 +36,16 @@ class Case:
         formula = f"y ~ {fixed} + {spelling(self.structure)}{other}"
         if FAMILIES[self.family].is_linear:
             return cm.gls(formula, frame, **options)
+        options["var_power"] = FAMILIES[self.family].parameters.get("var_power")
         return cm.glm(formula, frame, family=self.family[0], link=self.family[1], **options)
+
+
+def _structures(family, method):
+    """Moments take only intercepts. Integrating over two columns takes seconds for a compiled
+    family, so the battery gives those a structure only under the methods that do not."""
+    if isinstance(family, CompiledFamily) and method in ("ep", "quadrature"):
+        return [None]
+    return [None] if method == "moments" else STRUCTURES
 
 
 def cases():
@@ -44,7 +54,8 @@ def cases():
         Case(key, structure, method)
         for key, family in FAMILIES.items()
         for method in (LINEAR if family.is_linear else GENERALIZED)
-        for structure in ([None] if method == "moments" else STRUCTURES)
+        for structure in _structures(family, method)
+        if not (method == "schall" and family.estimated)
     ]
 
 
@@ -89,6 +100,8 @@ def assert_alike(fit, expected, tol, shift=0.0):
     assert_allclose(fit.bse, expected.bse, rtol=10 * tol)
     assert_allclose(fit.cov_re["a"], expected.cov_re["a"], atol=tol)
     assert_allclose(fit.scale, expected.scale, rtol=tol)
+    lines = (each.tidy().query("effect in ['threshold', 'family']") for each in (fit, expected))
+    assert_allclose(next(lines).estimate, next(lines).estimate, rtol=tol, atol=tol)
 
 
 def assert_same_results(fit, expected, frame):
@@ -146,13 +159,16 @@ def pickling(case, folder):
 
 def prediction_of_the_training_rows(case, folder):
     fit, frame = plain_fit(case), data(case.family)
-    columns = [np.ones(ROWS), frame.f == "q", frame.f == "r", frame.x]
-    eta = np.column_stack(columns) @ fit.params[["Intercept", "f[T.q]", "f[T.r]", "x"]]
+    columns = {"Intercept": 1.0, "f[T.q]": frame.f == "q", "f[T.r]": frame.f == "r", "x": frame.x}
+    eta = sum(columns[name] * value for name, value in fit.params.items()).to_numpy(copy=True)
+    family = FAMILIES[case.family]
+    if family.is_ordered:
+        family = family.with_parameters({"thresholds": fit.thresholds.to_numpy()})
     for name, effects in fit.random_effects.items():
         values = frame.assign(Intercept=1.0)[effects.columns].to_numpy()
         eta += (effects.loc[frame[name]].to_numpy() * values).sum(axis=1)
     assert_allclose(fit.predict(frame, which="linear"), eta, atol=1e-9)
-    assert_allclose(fit.fittedvalues, FAMILIES[case.family].mean(eta), atol=1e-9)
+    assert_allclose(fit.fittedvalues, family.mean(eta), atol=1e-9)
     assert_allclose(fit.resid, frame.y - fit.fittedvalues, atol=1e-9)
 
 

@@ -11,7 +11,7 @@ from crossmix.design.structures.structure import CovarianceStructure
 from crossmix.design.structures.table import STRUCTURES
 from crossmix.estimators.methods import GENERALIZED, LINEAR
 from crossmix.families.binomial import Binomial
-from crossmix.families.smoothing import smoothed_on_grid
+from crossmix.families.integrals.smoothing import smoothed_on_grid
 from crossmix.families.table import FAMILIES
 from crossmix.runtime.jit import inlined, kernel
 from crossmix.runtime.vectors import exp, log, minimum

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, sparse
 
-from benchmarks.stress.families import FAMILIES, Family
+from benchmarks.stress.families import FIRST_FAMILIES, FURTHER, FURTHER_FAMILIES, Family, label_of
+from benchmarks.stress.own import Own, pick
 
 EVENT_RATES = {0.001: 2, 0.003: 3, 0.01: 8, 0.03: 14, 0.1: 26, 0.25: 24, 0.5: 23}  # To their odds.
 MEAN_COUNTS = {0.003: 2, 0.03: 10, 0.3: 28, 2: 30, 20: 20, 500: 10}
@@ -66,9 +67,10 @@ class Case:
     family: Family
     frame: pd.DataFrame  # y, trials, w, shift, the predictors and the factors
     predictors: list[str]
-    coefficients: np.ndarray  # The true ones, the intercept first.
+    coefficients: np.ndarray  # The true ones, any intercept first, and the family's own last.
     terms: list[RandomTerm]
     traits: str  # What was drawn, in words.
+    own: Own
 
     @property
     def is_large(self):
@@ -87,19 +89,20 @@ class Case:
 
     @property
     def exog(self):
-        return np.column_stack([np.ones(len(self.frame)), self.frame[self.predictors]])
+        columns = np.column_stack([np.ones(len(self.frame)), self.frame[self.predictors]])
+        return columns[:, int(self.family.is_ordinal) :]
+
+    @property
+    def labels(self):
+        """Those of the coefficients."""
+        return ["Intercept", *self.predictors, *self.own.labels][int(self.family.is_ordinal) :]
 
     def __str__(self):
         levels = " x ".join(str(term.levels) for term in self.terms)
         return (
-            f"{self.family.link}, {self.formula}; {len(self.frame)} rows, {levels} levels; "
+            f"{label_of(self.family)}, {self.formula}; {len(self.frame)} rows, {levels} levels; "
             f"{self.traits}"
         )
-
-
-def _pick(rng, odds):
-    chances = np.array(list(odds.values()), float)
-    return list(odds)[rng.choice(len(odds), p=chances / chances.sum())]
 
 
 def _first_codes(rng, rows, levels, sizes):
@@ -125,12 +128,12 @@ def _other_codes(rng, earlier, levels, layout):
 
 def _factors(rng, rows, is_linear):
     """Each factor's codes, by decreasing number of levels, and their description."""
-    levels = max(int(rows / _pick(rng, ROWS_A_LEVEL)), 4)
+    levels = max(int(rows / pick(rng, ROWS_A_LEVEL)), 4)
     levels = min(levels, MOST_LINEAR_LEVELS) if is_linear else levels
-    sizes = _pick(rng, {"even": 30, "uneven": 35, "skewed": 23, "one half": 12})
+    sizes = pick(rng, {"even": 30, "uneven": 35, "skewed": 23, "one half": 12})
     codes, words = [_first_codes(rng, rows, levels, sizes)], [f"sizes {sizes}"]
-    for _ in range(_pick(rng, {0: 42, 1: 43, 2: 15})):
-        layout = _pick(rng, {"crossed": 55, "nested": 25, "banded": 12, "disconnected": 8})
+    for _ in range(pick(rng, {0: 42, 1: 43, 2: 15})):
+        layout = pick(rng, {"crossed": 55, "nested": 25, "banded": 12, "disconnected": 8})
         most = np.clip(len(np.unique(codes[-1])) // 2, 4, MOST_OTHER_LEVELS)
         codes.append(_other_codes(rng, codes, rng.integers(4, most + 1), layout))
         words.append(layout)
@@ -181,9 +184,11 @@ def _intercept(family, rest, mean):
 def draw_case(number):
     """The model with this number. The same number always gives the same data."""
     rng = np.random.default_rng(number)
-    family = FAMILIES[_pick(rng, {name: each.share for name, each in FAMILIES.items()})]
+    families = FIRST_FAMILIES if number < FURTHER else FURTHER_FAMILIES
+    family = families[pick(rng, {name: each.share for name, each in families.items()})]
     is_linear, is_large = family.likelihood is None, number % LARGE_EVERY == LARGE_EVERY - 1
-    mean = _pick(rng, EVENT_RATES if family.name == "binomial" else MEAN_COUNTS)
+    mean = pick(rng, EVENT_RATES if family.name == "binomial" else MEAN_COUNTS)
+    mean = 0.5 if family.is_ordinal else mean
     has_trials = family.name == "binomial" and rng.random() < 0.22
     most_trials = int(rng.choice([3, 20, 200])) if has_trials else 1
     # Linear models go down to a few rows, where a likelihood most often has two maxima.
@@ -203,10 +208,10 @@ def draw_case(number):
     if is_linear and not is_large and rng.random() < CONFOUNDED_SHARE:
         confounding = _confound(rng, frame, codes[rng.integers(len(codes))])
         words.append("confounded")
-    coefficients = np.array([0, _pick(rng, SLOPES), *rng.normal(0, 0.7, len(predictors) - 1)])
+    coefficients = np.array([0, pick(rng, SLOPES), *rng.normal(0, 0.7, len(predictors) - 1)])
     terms = []
     for k, (name, own) in enumerate(zip("ghk", codes, strict=False)):
-        variance = _pick(rng, OTHER_VARIANCES if k else FIRST_VARIANCES)
+        variance = pick(rng, OTHER_VARIANCES if k else FIRST_VARIANCES)
         # The judge integrates the first factor's slopes on a plane, which costs ten times a line.
         affordable = is_linear or k > 0 or rows <= (1500 if len(codes) == 1 else 300)
         has_slope = affordable and not is_large and rng.random() < (0.3 if is_linear else 0.17)
@@ -224,11 +229,23 @@ def draw_case(number):
         effects = rng.normal(size=(term.levels, term.width)) @ term.root.T
         predictor += (term.columns * effects[term.codes]).sum(axis=1)
     coefficients[0] = mean if is_linear else _intercept(family, predictor, mean)
-    means = family.mean(coefficients[0] + predictor)
-    response = family.draw(rng, means, frame.trials.to_numpy())
+    means, own = family.mean(coefficients[0] + predictor), Own()
+    if family.has_own:
+        coefficients = coefficients[int(family.is_ordinal) :]
+        own, response = family.draw(
+            rng, frame, predictor + (0 if family.is_ordinal else coefficients[0])
+        )
+    else:
+        response = family.draw(rng, means, frame.trials.to_numpy())
     frame["y"] = means + (response - means) / np.sqrt(frame.w) if is_linear else response
 
     variances = ", ".join(f"{term.root[0, 0] ** 2:g}" for term in terms)
-    words += [f"mean {mean:g}", f"slope {coefficients[1]:g}", f"variances {variances}"]
+    words += [
+        f"mean {mean:g}",
+        f"slope {coefficients[-len(predictors)]:g}",
+        f"variances {variances}",
+    ]
     words += ["weights"] * has_weights
-    return Case(number, family, frame, predictors, coefficients, terms, ", ".join(words))
+    words += [f"{label} {value:.2g}" for label, value in zip(own.labels, own.truth, strict=True)]
+    coefficients = np.append(coefficients, own.truth)
+    return Case(number, family, frame, predictors, coefficients, terms, ", ".join(words), own)

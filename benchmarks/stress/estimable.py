@@ -6,11 +6,16 @@ from scipy import optimize, sparse
 _PROBES = 4  # Random vectors. Almost surely one is enough to tell matrices apart.
 _NEGLIGIBLE = 1e-8  # Relative. An exact dependence leaves only rounding errors.
 _MARGIN = 1e-6  # Above the tolerance of the linear program.
+_LATENT = "binomial", "ordinal"  # The families with a highest response.
+
+
+def _with_intercept(case):
+    return np.column_stack([np.ones(len(case.frame)), case.frame[case.predictors]])
 
 
 def obstacle(case):
     """Why these data have no answer, or None if nothing in them shows that."""
-    if np.linalg.matrix_rank(case.exog) < case.exog.shape[1]:
+    if np.linalg.matrix_rank(_with_intercept(case)) < 1 + len(case.predictors):
         return "unidentified: aliased coefficients"
     if not _variances_are_identified(case):
         return "unidentified: variances"
@@ -18,14 +23,14 @@ def obstacle(case):
         return None
     if _predictors_separate(case):
         return "separated: by the predictors"
-    if case.family.name == "binomial" and any(_is_pure(case, term) for term in case.terms):
+    if case.family.name in _LATENT and any(_is_pure(case, term) for term in case.terms):
         return "separated: each level's responses are all alike"
     return None
 
 
 def _variances_are_identified(case):
     """Whether the covariance's derivatives are independent, beyond the span of the predictors."""
-    frame, basis = case.frame, np.linalg.qr(case.exog)[0]
+    frame, basis = case.frame, np.linalg.qr(_with_intercept(case))[0]
     probes = np.random.default_rng(0).normal(size=(len(frame), _PROBES))
     probes -= basis @ (basis.T @ probes)
     images = []
@@ -37,7 +42,11 @@ def _variances_are_identified(case):
         if case.terms[0].levels == len(frame):
             return False  # Unequal weights alone are not taken to identify a row's own effect.
         images.append(probes / frame.w.to_numpy()[:, None])
-    elif case.family.name == "binomial" and _sides(case).all() and not frame["shift"].any():
+    elif {"root alpha", "log scale"} & set(case.own.labels):
+        images.append(probes)  # Only the shape of a row's own noise tells it from an effect.
+    elif (
+        case.family.is_ordinal or (case.family.name == "binomial" and _sides(case).all())
+    ) and not frame["shift"].any():
         images.append(probes)  # Nothing then shows the scale of the latent variable.
     lines = np.array([(each - basis @ (basis.T @ each)).ravel() for each in images])
     sizes = np.linalg.norm(lines, axis=1)
@@ -49,7 +58,8 @@ def _variances_are_identified(case):
 def _sides(case):
     """For each row, the way in which its likelihood rises for ever: -1, 1, or 0 for neither."""
     y = case.frame.y.to_numpy()
-    is_full = (y == case.frame.trials.to_numpy()) & (case.family.name == "binomial")
+    most = y.max() if case.family.is_ordinal else case.frame.trials.to_numpy()
+    is_full = (y == most) & (case.family.name in _LATENT)
     return is_full * 1.0 - (y == 0)
 
 
@@ -57,6 +67,10 @@ def _predictors_separate(case):
     """Whether some direction in the coefficients harms no row and helps at least one."""
     sides = _sides(case)
     signed, inner = (case.exog * sides[:, None])[sides != 0], case.exog[sides == 0]
+    if case.family.is_ordinal:  # Each of a row's thresholds must move away from it.
+        moves = case.own.numbers(case.frame)[1]
+        gaps = [np.hstack([-case.exog, moves[:, :, k]])[moves[:, :, k].any(axis=1)] for k in (0, 1)]
+        signed, inner = np.vstack([-gaps[0], gaps[1]]), gaps[0][:0]
     if not len(signed) or (len(inner) and np.linalg.matrix_rank(inner) == inner.shape[1]):
         return False
     found = optimize.linprog(

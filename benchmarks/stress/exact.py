@@ -26,7 +26,11 @@ def _start(case):
         for term in case.terms
         for a, b in term.entries
     ]
-    return np.append(case.coefficients, entries)
+    coefficients = [
+        max(value, _LEAST_START) if label == "root alpha" else value
+        for label, value in zip(case.labels, case.coefficients, strict=True)
+    ]
+    return np.append(coefficients, entries)
 
 
 def _newton_step(parameters, score, information):
@@ -45,7 +49,10 @@ def _has_run_away(case, parameters):
 def _values(case, parameters):
     count = len(case.coefficients)
     covariances = [root @ root.T for root in roots_from(case.terms, parameters[count:])]
-    return np.append(parameters[:count], spreads(case.terms, covariances))
+    values = np.append(parameters[:count], spreads(case.terms, covariances))
+    roots = np.flatnonzero(np.array(case.labels) == "root alpha")
+    values[roots] = np.abs(values[roots])
+    return values
 
 
 def _errors(case, parameters, information):

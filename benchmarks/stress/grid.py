@@ -8,51 +8,44 @@ trapezoid rule's error on such an integrand falls exponentially as the step shri
 import math
 
 import numpy as np
-from numba import njit
 
-LOGIT, PROBIT, POISSON = range(3)
+from benchmarks.stress.likelihoods import compiled, own_derivatives, row_terms
 
 _MOST_NODES = 6000  # For one level. Past this the integral is NaN.
+_OWN_COST = 6  # The row likelihoods that the derivatives in a row's own numbers take.
 _FALL = 12.0  # The grid ends where the log integrand is this far down, plus the log precision.
 
-_compiled = njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract"})
+
+@compiled
+def _terms(likelihood, rows, i, eta):
+    return row_terms(likelihood, rows[i, 0], rows[i, 1], eta, rows[i, 5], rows[i, 6])
 
 
-@_compiled
-def _log_normal_cdf(x):
-    """log Phi(x), its derivative, and minus its second derivative."""
-    if x < -30:
-        ratio = -x - 1 / x + 2 / x**3
-        return -0.5 * x * x - math.log(ratio * math.sqrt(2 * math.pi)), ratio, 1 - 1 / x**2
-    chance = 0.5 * math.erfc(-x / math.sqrt(2))
-    ratio = math.exp(-0.5 * x * x) / (math.sqrt(2 * math.pi) * chance)
-    return math.log(chance), ratio, ratio * (x + ratio)
+@compiled
+def _add_own(likelihood, rows, i, grid, directions, powers, own_moves, scores, hessian):
+    """Add what row i's two own numbers contribute to the nodes' scores and to the mean Hessian."""
+    (nodes, chances, count), crossed, second = grid, np.zeros((2, 3)), np.zeros((2, 2))
+    for k in range(count):
+        eta = rows[i, 2] + rows[i, 3] * nodes[1, k] + rows[i, 4] * nodes[2, k]
+        found = own_derivatives(likelihood, rows[i, 0], rows[i, 1], eta, rows[i, 5], rows[i, 6])
+        for j in range(len(powers)):
+            scores[j, k] += own_moves[j, 0] * found[0] + own_moves[j, 1] * found[1]
+        for a in range(3):
+            crossed[0, a] += chances[k] * nodes[a, k] * found[2]
+            crossed[1, a] += chances[k] * nodes[a, k] * found[3]
+        second[0, 0] += chances[k] * found[4]
+        second[1, 1] += chances[k] * found[5]
+        second[0, 1] = second[1, 0] = second[0, 1] + chances[k] * found[6]
+    for j in range(len(powers)):
+        for a in range(2):
+            for m in range(len(powers) if own_moves[j, a] else 0):
+                with_eta = own_moves[j, a] * crossed[a, powers[m]] * directions[m]
+                hessian[m, j] += with_eta
+                with_own = second[a, 0] * own_moves[m, 0] + second[a, 1] * own_moves[m, 1]
+                hessian[j, m] += with_eta + own_moves[j, a] * with_own
 
 
-@_compiled
-def row_terms(likelihood, y, trials, eta):
-    """A row's log-likelihood less a constant, its derivative, and minus its second derivative.
-    ``y`` and ``trials`` are already multiplied by the row's weight."""
-    if likelihood == POISSON:
-        mean = trials * math.exp(min(eta, 200.0))
-        return y * eta - mean, y - mean, mean
-    if likelihood == LOGIT:
-        small = math.exp(-abs(eta))
-        larger = 1 / (1 + small)
-        value = y * eta + trials * (math.log(larger) - max(eta, 0.0))
-        chance = larger if eta > 0 else small * larger
-        return value, y - trials * chance, trials * small * larger**2
-    value = slope = weight = 0.0
-    for sign, count in ((1.0, y), (-1.0, trials - y)):
-        if count > 0:
-            own = _log_normal_cdf(sign * eta)
-            value += count * own[0]
-            slope += count * sign * own[1]
-            weight += count * own[2]
-    return value, slope, weight
-
-
-@_compiled
+@compiled
 def _mode(likelihood, rows, mode):
     """Move ``mode`` to that of z by Newton's method, and return the precision there."""
     best, step0, step1 = -np.inf, 0.0, 0.0
@@ -62,9 +55,10 @@ def _mode(likelihood, rows, mode):
         value, g0, g1, h00, h01, h11 = -0.5 * (z0 * z0 + z1 * z1), -z0, -z1, 1.0, 0.0, 1.0
         for i in range(len(rows)):
             a, b = rows[i, 3], rows[i, 4]
-            own = row_terms(likelihood, rows[i, 0], rows[i, 1], rows[i, 2] + a * z0 + b * z1)
+            own = _terms(likelihood, rows, i, rows[i, 2] + a * z0 + b * z1)
+            weight = max(own[2], 0.0)  # An inflated zero's may be negative.
             value, g0, g1 = value + own[0], g0 + a * own[1], g1 + b * own[1]
-            h00, h01, h11 = h00 + a * a * own[2], h01 + a * b * own[2], h11 + b * b * own[2]
+            h00, h01, h11 = h00 + a * a * weight, h01 + a * b * weight, h11 + b * b * weight
         if not value >= best:
             step0, step1 = step0 / 2, step1 / 2
             continue
@@ -76,7 +70,7 @@ def _mode(likelihood, rows, mode):
     return p00, p01, p11
 
 
-@_compiled
+@compiled
 def _lay_grid(likelihood, rows, mode, width, fineness, longest, nodes, logs, slopes, weights):
     """Fill the last four arguments, and return the number of nodes and the log of a cell's area.
     The grid is made of lines along z0, each of which is walked both ways from its best node."""
@@ -103,9 +97,7 @@ def _lay_grid(likelihood, rows, mode, width, fineness, longest, nodes, logs, slo
                     value = -0.5 * (z0 * z0 + z1 * z1)
                     for i in range(len(rows)):
                         eta = rows[i, 2] + rows[i, 3] * z0 + rows[i, 4] * z1
-                        own, slopes[i, count], weights[i, count] = row_terms(
-                            likelihood, rows[i, 0], rows[i, 1], eta
-                        )
+                        own, slopes[i, count], weights[i, count] = _terms(likelihood, rows, i, eta)
                         value += own
                     nodes[1, count], nodes[2, count], logs[count] = z0, z1, value
                     count += 1
@@ -120,13 +112,16 @@ def _lay_grid(likelihood, rows, mode, width, fineness, longest, nodes, logs, slo
     return count, math.log(step0 * step1)
 
 
-@_compiled
-def integrate(likelihood, starts, rows, modes, width, fineness, longest, directions, powers):
+@compiled
+def integrate(
+    likelihood, starts, rows, modes, width, fineness, longest, directions, powers, own_moves
+):
     """The log-likelihood with the factor integrated out, and its derivatives.
 
     ``rows`` is sorted by level, and its columns are y, the trials, the rest of the predictor,
-    and the predictor's derivatives in z0 and z1. Parameter j moves row i's predictor by
-    ``directions[i, j]`` times 1, z0 or z1, as ``powers[j]`` is 0, 1 or 2. ``modes`` is updated.
+    the predictor's derivatives in z0 and z1, and the row's two own numbers. Parameter j moves row
+    i's predictor by ``directions[i, j]`` times 1, z0 or z1, as ``powers[j]`` is 0, 1 or 2, and its
+    own numbers by ``own_moves[i, j]`` if there are any. ``modes`` is updated.
 
     Returns the value, its derivative in each row's predictor, its gradient and Hessian in the
     parameters (by Louis's formula), and the number of row likelihoods that were computed.
@@ -178,6 +173,13 @@ def integrate(likelihood, starts, rows, modes, width, fineness, longest, directi
                 is_used[j] = True
                 for m in range(size):
                     hessian[j, m] -= move * directions[first + i, m] * moments[powers[j], powers[m]]
+        for i in range(len(own) if len(own_moves) else 0):
+            for j in range(size):
+                if not is_used[j] and (own_moves[first + i, j, 0] or own_moves[first + i, j, 1]):
+                    scores[j, :count], is_used[j] = 0.0, True
+            moves = directions[first + i], powers, own_moves[first + i]
+            _add_own(likelihood, own, i, (nodes, chances, count), *moves, scores, hessian)
+            work += _OWN_COST * count
 
         # Plus the variance of the score.
         for j in range(size):

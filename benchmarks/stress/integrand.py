@@ -1,7 +1,7 @@
 """A generalized model's likelihood with its first factor integrated out.
 
-The parameters are the coefficients, then the entries of each term's root L. The other factors'
-effects are L z, and their z are given here: ``sampling`` averages over them.
+The parameters are the coefficients, the family's own, then the entries of each term's root L. The
+other factors' effects are L z, and their z are given here: ``sampling`` averages over them.
 """
 
 import numpy as np
@@ -17,11 +17,14 @@ class Integrand:
         self.case, self.fineness, self.work = case, fineness, 0
         first, *others = case.terms
         order = np.argsort(first.codes, kind="stable")
-        frame, self._exog = case.frame.iloc[order], case.exog[order]
+        self._frame = frame = case.frame.iloc[order]
+        self._exog = np.pad(case.exog[order], ((0, 0), (0, len(case.own.truth))))
+        self._own = slice(case.exog.shape[1], self._exog.shape[1])
+        self._own_fixed, self._own_moves = case.own.numbers(frame)
         self._shift, self._columns = frame["shift"].to_numpy(), first.columns[order]
         self._starts = np.append(0, np.cumsum(np.bincount(first.codes)))
         self._modes = np.zeros((first.levels, 2))
-        self._rows = np.zeros((len(frame), 5))
+        self._rows = np.zeros((len(frame), 7))
         self._rows[:, 0], self._rows[:, 1] = frame.y * frame.w, frame.trials * frame.w
         designs = [term.indicators(a).toarray() for term in others for a in range(term.width)]
         self.design = np.hstack([np.empty((len(frame), 0)), *designs])[order]
@@ -48,6 +51,8 @@ class Integrand:
         self.root = self._whole_root(parameters)
         self._fixed = self._exog @ parameters[: self._exog.shape[1]] + self._shift
         self._rows[:, 3 : 3 + self._columns.shape[1]] = self._columns @ self._roots(parameters)[0]
+        self._rows[:, 5:] = self._own_fixed + parameters[self._own] @ self._own_moves
+        self._constant = self.case.own.constant_derivatives(self._frame, parameters[self._own])
 
     def __call__(self, z, moves=None):
         """The value at z, its gradient in z, and that of log p(y | z) in the effects.
@@ -56,9 +61,13 @@ class Integrand:
         ``moves``, which is (size, directions) in the effects. Without ``moves`` they are empty.
         """
         directions, powers = np.empty((len(self._rows), 0)), np.empty(0, np.int64)
+        own_moves = np.empty((0, 0, 2))
         if moves is not None:
             directions = np.hstack([self.outer, self.design @ moves])
             powers = np.array(self._powers + [0] * moves.shape[1], np.int64)
+            if len(self.case.own.truth):
+                own_moves = np.zeros((*directions.shape, 2))
+                own_moves[:, self._own] = self._own_moves
         self._rows[:, 2] = self._fixed + self.design @ (self.root @ z)
         family = self.case.family
         value, by_row, gradient, hessian, work = grid.integrate(
@@ -71,7 +80,12 @@ class Integrand:
             family.grid_step,
             directions,
             powers,
+            own_moves,
         )
+        value += self._constant[0]
+        if moves is not None:
+            gradient[self._own] += self._constant[1]
+            hessian[self._own, self._own] += self._constant[2]
         self.work += work
         if np.isnan(value):
             self._modes[:] = 0

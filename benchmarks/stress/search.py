@@ -15,11 +15,22 @@ from benchmarks.stress.answer import Answer
 from benchmarks.stress.cases import draw_case
 from benchmarks.stress.estimable import effects_can_separate, obstacle
 from benchmarks.stress.exact import by_grid, by_sampling
+from benchmarks.stress.families import label_of
 from benchmarks.stress.linear import judge_linear
 
 LEAST_CONVERGED = 0.995  # Of the models whose data are identified and not separated.
 
-_JUDGE_FILES = "answer", "exact", "families", "grid", "integrand", "linear", "sampling"
+_JUDGE_FILES = (
+    "answer",
+    "exact",
+    "families",
+    "grid",
+    "integrand",
+    "likelihoods",
+    "linear",
+    "own",
+    "sampling",
+)
 
 
 @dataclass(frozen=True)
@@ -28,7 +39,7 @@ class Outcome:
 
     number: int
     model: str
-    link: str
+    family: str
     obstacle: str | None  # Why its data have no answer.
     converged: bool
     verdict: str
@@ -90,7 +101,7 @@ def try_model(number, judged=True, cache=None, **options):
                 why = "separated: by the levels, and the likelihood rises with a variance"
         found = verdicts.verdict(case, fit, why, answer)
     seconds = fit.seconds, time.process_time() - began
-    return Outcome(number, str(case), case.family.link, why, fit.converged, *found, *seconds)
+    return Outcome(number, str(case), label_of(case.family), why, fit.converged, *found, *seconds)
 
 
 def converged_share(outcomes):
@@ -104,17 +115,25 @@ def meets_target(outcomes):
 
 
 def report(outcomes):
-    """The verdicts by link, the numbers of the models in trouble, and the share converged."""
-    counts = Counter((each.heading, each.link) for each in outcomes)
-    headings, links = (sorted(set(each)) for each in zip(*counts, strict=True))
-    lines = [f"{'':38}" + "".join(f"{name:>9}" for name in [*links, "all"])]
-    for heading in headings:
-        row = [counts[heading, link] for link in links]
-        lines.append(f"{heading:38}" + "".join(f"{count:9}" for count in [*row, sum(row)]))
+    """The verdicts by family, the numbers of the models in trouble, and the share converged."""
+    counts = Counter((each.heading, each.family) for each in outcomes)
+    headings, families = (sorted(set(each)) for each in zip(*counts, strict=True))
+    lines = [f"{'':20}" + "".join(f"  {heading}" for heading in headings)]
+    for family in [*families, "all"]:
+        row = (
+            sum(counts[heading, each] for each in families if family in (each, "all"))
+            for heading in headings
+        )
+        cells = (
+            f"{count:{len(heading) + 2}}" for heading, count in zip(headings, row, strict=True)
+        )
+        lines.append(f"{family:20}" + "".join(cells))
     lines.append("")
     for heading in headings:
         listed = [each for each in outcomes if each.heading == heading and each.is_trouble]
-        if numbers := [str(each.number) for each in listed if each.reason != verdicts.NO_JUDGE]:
+        if numbers := [
+            str(each.number) for each in listed if not each.reason.startswith(verdicts.NO_JUDGE)
+        ]:
             lines.append(f"{heading}: {' '.join(numbers)}")
     sound = [each for each in outcomes if not each.obstacle]
     slowest = max(outcomes, key=lambda each: each.fit_seconds)

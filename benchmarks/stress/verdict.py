@@ -55,7 +55,7 @@ def make_model(case):
     weights = "w" if case.has_weights else None
     if case.family.likelihood is None:
         return cm.gls(case.formula, case.frame, weights=weights)
-    family = {"family": case.family.name, "link": case.family.link}
+    family = {"family": case.family.name, "link": case.family.link, **case.own.options}
     return cm.glm(case.formula, case.frame, weights=weights, **family)
 
 
@@ -71,6 +71,7 @@ def fit_case(case, **options):
             result = make_model(case).fit(threads=1, progress=False, **options)
             count = len(caught)
             errors, variance_errors = result.bse.to_numpy(), result.vcomp_se
+            own, own_errors = case.own.read(result)
         except Exception as error:
             seconds, text = time.process_time() - began, f"{type(error).__name__}: {error}"
             return Fit(seconds, said=text) if _is_ours(error) else Fit(seconds, crash=text)
@@ -88,14 +89,14 @@ def fit_case(case, **options):
         "",
         result.converged,
         result.solver,
-        np.append(result.params, spreads(case.terms, covariances)),
-        np.append(errors, of_variances),
+        np.concatenate([result.params, own, spreads(case.terms, covariances)]),
+        np.concatenate([errors, own_errors, of_variances]),
         [each / result.scale for each in covariances],
     )
 
 
 def labels(case):
-    names = ["Intercept", *case.predictors]
+    names = case.labels
     for term in case.terms:
         kinds = {(0, 0): "sd", (1, 0): "cov", (1, 1): "slope sd"}
         names += [f"{kinds[place]}({term.name})" for place in term.entries]
@@ -119,7 +120,11 @@ def _gaps(case, fit, answer):
             continue
         distance, allowed = abs(ours - right) / error, _allowed_distances(answer)[j]
         gaps.append((distance / allowed, f"{name} {ours:.4g} for {right:.4g} ({distance:.2f} se)"))
-        if j < count:
+        if name == "root alpha":  # Like a variance, it has a boundary.
+            if not (right > CLEAR_OF_ZERO * error and ours > 0):
+                continue
+            ratio, allowed = fit.errors[j] / error, MOST_VARIANCE_ERROR_GAP
+        elif j < count:
             ratio, allowed = fit.errors[j] / error, MOST_ERROR_GAP
         elif "sd" in name and right > CLEAR_OF_ZERO * error and ours > 0:
             ratio, allowed = fit.errors[j] / (2 * ours * error), MOST_VARIANCE_ERROR_GAP

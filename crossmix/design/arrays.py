@@ -112,7 +112,7 @@ def as_model(endog: Any, exog: Any, groups: Any, offset: Any) -> tuple[Formula, 
 def predictor_frame(design: Design, exog: Any, groups: Any) -> pd.DataFrame:
     """Return new rows as a frame for a model from arrays. ``exog`` may hold the groups too, if it
     is a DataFrame."""
-    names = [plain_name(name) for name in design.fixed.names]
+    names = [plain_name(code) for code in design.fixed.predictors]
     if np.ndim(exog) == 1 and len(names) > 1 and not isinstance(exog, Mapping):
         exog = np.reshape(np.asarray(exog), (1, -1))
     table = _table("exog", exog, "x", names).copy()

@@ -13,7 +13,7 @@ from crossmix.design.evaluation.values import GROUP, OFFSET, PREDICTOR, RESPONSE
 from crossmix.design.evaluation.variables import Batch, Variables
 from crossmix.design.groups import Group
 from crossmix.design.response import Response, code_response
-from crossmix.design.rows import RawRows, Rows, TermLayout
+from crossmix.design.rows import NO_COLUMNS, RawRows, Rows, TermLayout
 from crossmix.exceptions import DataError
 from crossmix.runtime.arrays import Array
 from crossmix.runtime.caching import cached_property
@@ -81,6 +81,7 @@ class Design:
     incomplete: int  # The rows dropped for a missing value.
     weightless: int  # The rows dropped for having no weight or no trials.
     whole_column: tuple[str, ...]  # Expressions whose value on a row depends on other rows.
+    inflation: Coding | None = None  # For the logit of a structural zero.
 
     @cached_property
     def layout(self) -> TermLayout:
@@ -101,6 +102,7 @@ class Design:
         """Return the variables needed for the fixed part, the offsets, the levels of ``groups``,
         and the random slopes of the groups in ``slopes_of``."""
         codings = [self.fixed, *(self.groups[name].coding for name in slopes_of)]
+        codings += filter(None, [self.inflation])
         keys = [(PREDICTOR, code) for coding in codings for code in coding.predictors]
         keys += [(GROUP, code) for name in groups for code in self.groups[name].grouping]
         return keys + [key for key in self.variables.expressions if key[0] == OFFSET]
@@ -136,6 +138,12 @@ class Design:
     def fixed_rows(self, batch: CodedBatch) -> RawRows:
         """Return the raw columns of the fixed part."""
         return self.fixed.raw_rows(batch.of(PREDICTOR), batch.length)
+
+    def inflation_rows(self, batch: CodedBatch) -> RawRows:
+        """Return the raw columns of the inflation, if the model has one."""
+        if self.inflation is None:
+            return NO_COLUMNS
+        return self.inflation.raw_rows(batch.of(PREDICTOR), batch.length)
 
     def group_columns(self, batch: CodedBatch, name: str) -> Array:
         """Return a group's columns as (rows, width), scaled as the solvers see them."""
@@ -173,6 +181,7 @@ class Design:
             weights=weights,
             trials=trials,
             offset=batch.offset(),
+            inflation=self.inflation_rows(batch),
         )
 
 

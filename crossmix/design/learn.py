@@ -34,7 +34,7 @@ from crossmix.design.proportions import proportions_as_counts
 from crossmix.design.response import ResponseRules, check_values, make_response
 from crossmix.exceptions import DataError, FormulaError
 from crossmix.formula.expression import Expression
-from crossmix.formula.parser import Formula
+from crossmix.formula.parser import Formula, Terms
 from crossmix.formula.scanner import quote, unquoted_columns
 from crossmix.formula.scope import Scope
 from crossmix.runtime.arrays import Array
@@ -62,7 +62,7 @@ def bind(
     if missing not in ("drop", "raise"):
         raise ValueError(f"missing must be 'drop' or 'raise', not {missing!r}.")
     keys = [(RESPONSE, formula.response)]
-    keys += [(PREDICTOR, code) for term in formula.fixed for code in term]
+    keys += [(PREDICTOR, code) for term in (*formula.fixed, *formula.inflation) for code in term]
     for members in by_group(formula.random).values():
         keys += [(PREDICTOR, code) for each in members for term in each.columns for code in term]
         keys += [(GROUP, code) for code in members[0].grouping]
@@ -103,6 +103,9 @@ def learn(
         refuse_known_whole_columns(variables)
     if family.takes_trials:
         formula, variables = proportions_as_counts(formula, variables, source)
+    if family.is_ordered:  # The thresholds take the intercept's place, so contrasts must leave it.
+        formula = replace(formula, fixed=((), *filter(None, formula.fixed)))
+        variables = replace(variables, categorical=frozenset([(RESPONSE, formula.response)]))
     _remember_categories(variables, source)
     variables.learn(source.frames)
     slopes = {code for each in formula.random for term in each.columns for code in term}
@@ -122,16 +125,18 @@ def learn(
     check_survey(survey, _bare_text(variables, source, survey))
     seen = survey.variables
     predictors = {code: _predictor(s) for (role, code), s in seen.items() if role == PREDICTOR}
-    factors = [code for code, each in predictors.items() if isinstance(each, Categorical)]
+    factors = {(PREDICTOR, code) for code, p in predictors.items() if isinstance(p, Categorical)}
+
+    def coding(terms: Terms) -> Coding:
+        return Coding(choose_subterms(terms, predictors), used_by(terms, predictors))
+
     counted: dict[str, Any] = {name: seen[GROUP, name] for name in members}
     design = Design(
         formula=formula.text,
-        variables=replace(variables, categorical=frozenset((PREDICTOR, code) for code in factors)),
+        variables=replace(variables, categorical=variables.categorical | factors),
         predictors=predictors,
         response=make_response(formula.response, family, seen[RESPONSE, formula.response]),
-        fixed=Coding(
-            choose_subterms(formula.fixed, predictors), used_by(formula.fixed, predictors)
-        ),
+        fixed=coding(formula.fixed),
         groups={
             name: make_group(members[name], counted[name].levels, predictors) for name in members
         },
@@ -139,6 +144,7 @@ def learn(
         incomplete=survey.incomplete,
         weightless=survey.weightless,
         whole_column=tuple(dict.fromkeys(survey.whole_column)),
+        inflation=coding(formula.inflation) if formula.inflation else None,
     )
     if design.layout.block_size >= 2**31:  # The block's columns are indexed by int32.
         raise DataError("The smaller factors have 2**31 columns or more. Remove or coarsen one.")

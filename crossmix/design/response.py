@@ -1,4 +1,4 @@
-"""Reading a response as numbers or as two labels, within what its family allows."""
+"""Reading a response as numbers or as labels, within what its family allows."""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
+from crossmix.design.categories import check_categories, ordered_categories
 from crossmix.design.evaluation.labels import Labels
 from crossmix.design.evaluation.survey import LevelCounts, NumberRange
 from crossmix.design.evaluation.values import Values
@@ -28,9 +29,13 @@ class ResponseRules(Protocol):
     name: str
     takes_trials: bool
     has_residual_variance: bool
+    is_ordered: bool
 
     def check_numbers(self, code: str, values: Array) -> None:
         """Raise a ``DataError`` if some of these values are impossible."""
+
+    def with_categories(self, scores: Array, counts: Array) -> "ResponseRules":
+        """Return the family for ordered categories with these scores and numbers of rows."""
 
 
 @dataclass(frozen=True)
@@ -39,7 +44,7 @@ class Response:
 
     code: str
     family: ResponseRules
-    levels: pd.Index | None  # Failure, then success, when the response is labels.
+    levels: pd.Index | None  # When it is labels: failure and success, or the categories in order.
 
     @property
     def has_trials(self) -> bool:
@@ -50,11 +55,14 @@ class Response:
 def check_values(code: str, family: ResponseRules, value: Values) -> None:
     """Raise a ``DataError`` for whatever one batch of the response shows to be wrong."""
     if isinstance(value, Labels):
-        if not family.takes_trials:
+        if family.is_ordered:
+            check_categories(code, value.levels, value.is_ordered)
+        elif not family.takes_trials:
             raise DataError(
                 f"The response {code!r} is not numeric: it holds {first_non_number(value.levels)!r}"
                 ". Convert it with pandas.to_numeric, or read it with read_csv's decimal, "
-                "thousands and na_values. For two labels, use crossmix.logit."
+                "thousands and na_values. For two labels, use crossmix.logit, and for "
+                "ordered ones, crossmix.ordinal."
             )
         return
     if value.ndim == 2 and not (family.takes_trials and is_counts_code(code)):
@@ -67,12 +75,17 @@ def check_values(code: str, family: ResponseRules, value: Values) -> None:
 
 def make_response(code: str, family: ResponseRules, seen: NumberRange | LevelCounts) -> Response:
     """Describe a response from what the survey saw of it. A constant one is refused."""
-    if isinstance(seen, LevelCounts):
+    if isinstance(seen, LevelCounts) and family.is_ordered:
+        if len(seen.levels) > 1:
+            levels, scores, counts = ordered_categories(code, seen)
+            return Response(code, family.with_categories(scores, counts), levels)
+    elif isinstance(seen, LevelCounts):
         if len(seen.levels) > 2:
             shown = ", ".join(map(repr, seen.levels[:_LABELS_SHOWN]))
             raise DataError(
                 f"The response {code!r} has {len(seen.levels):,} labels ({shown}). {BINARY_FORMS} "
-                f"Say what success is, as in I({code} == {seen.levels[-1]!r})."
+                f"Say what success is, as in I({code} == {seen.levels[-1]!r}). For ordered "
+                "labels, use crossmix.ordinal."
             )
         if len(seen.levels) == 2:
             return Response(code, family, seen.levels)

@@ -55,6 +55,9 @@ class RawRows:
         return out
 
 
+NO_COLUMNS = RawRows(np.empty((0, 0)), np.empty((0, 0), np.int32), np.empty((0, 0)))
+
+
 @dataclass(frozen=True)
 class Rows:
     """Observations as the solvers read them. The lead is the random term with the most levels, and
@@ -69,6 +72,7 @@ class Rows:
     weights: Array  # (rows,) prior weights, times the trials
     trials: Array  # (rows,)
     offset: Array  # (rows,)
+    inflation: RawRows  # The raw columns for the logit of a structural zero, or ``NO_COLUMNS``
 
     def __len__(self) -> int:
         return len(self.y)

@@ -45,12 +45,12 @@ class OrthonormalBasis:
         """This is ``columns``, made to agree with the user's on rows unlike any in the fit."""
         return self.columns + self.beyond
 
-    def extended(self, combinations: Array) -> Array:
-        """Turn (raw columns, k) combinations of ``columns`` into those of ``for_new_rows``."""
+    def shares(self, combinations: Array) -> Array:
+        """Return the (p, k) matrix that takes ``columns`` to these (raw columns, k)
+        combinations."""
         sizes = np.linalg.norm(self.columns, axis=1, keepdims=True)
         sizes[sizes == 0] = 1.0
-        shares = np.linalg.lstsq(self.columns / sizes, combinations / sizes, rcond=None)[0]
-        return combinations + self.beyond @ shares
+        return np.linalg.lstsq(self.columns / sizes, combinations / sizes, rcond=None)[0]
 
     @property
     def model_columns(self) -> Array:

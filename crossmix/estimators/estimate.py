@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from crossmix.families.family import GeneralizedFamily
 from crossmix.runtime.arrays import Array
 from crossmix.solvers.solution import PenalizedSolution, PredictedEffects
 
@@ -16,6 +17,7 @@ class HistoryLine:
     entries: Array  # The covariances' entries, then the scale.
     change: float  # The relative size of the step from here.
     sweeps: int  # The solver's count so far.
+    rest: Array = field(default_factory=lambda: np.empty(0))  # Theta beyond the variances.
 
 
 @dataclass(frozen=True)
@@ -25,15 +27,22 @@ class PlainFit:
     coefficients: Array  # (p,)
     covariance: Array  # (p, p) as that model states it
     separation: Array | None = None  # (p,) a direction along which the likelihood rises for ever
+    family: GeneralizedFamily | None = (
+        None  # With the own parameters that the coefficients are for.
+    )
+    # (p, own values): takes those parameters' total score to its part in the coefficients' error.
+    own_bread: Array | None = None
 
 
 @dataclass(frozen=True)
 class JointErrors:
     """How a generalized fit's estimates move together, with one standard error along each
-    independent direction of the variances. A linear model's coefficients do not move with them."""
+    independent direction of the variances and the family's own parameters. A linear model's
+    coefficients do not move with them."""
 
     coefficients: Array  # (directions, p)
     covariances: list[Array]  # For each term, (directions, width, width)
+    own: Array  # (directions, the family's ``own_values``)
 
     @property
     def added_covariance(self) -> Array:
@@ -65,6 +74,9 @@ class Estimate:
     shortfalls: dict[int, float] = field(default_factory=dict)  # See ``propagation.skew``.
     llf_shortfall: float = 0.0  # Roughly how far EP's log likelihood lies below the true one.
     joint_errors: JointErrors | None = None  # Where the true curvature was measured.
+    family: GeneralizedFamily | None = None  # With the estimates of its own parameters.
+    free_own: int = 0  # How many numbers were estimated for those.
+    is_flat: bool = False  # Whether the likelihood is flat along some of them.
 
     def deviance(self, logdet: float) -> float:
         """Return minus twice the log likelihood, given the solution's log determinant."""

@@ -49,7 +49,7 @@ class Estimator:
         family = cast(GeneralizedFamily, self.family)
         plain = fit_plain(job.sample, family)
         if self.method == "laplace":
-            return fit_laplace(job, family, plain, with_hessian)
+            return fit_laplace(job, plain, with_hessian)
         if self.method == "schall":
             return fit_schall(job, family, plain)
-        return fit_ep(job, family, plain, method=self.method, with_hessian=with_hessian)
+        return fit_ep(job, plain, method=self.method, with_hessian=with_hessian)

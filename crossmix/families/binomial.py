@@ -1,56 +1,29 @@
 """Successes in one trial or several, with the logit or the probit link."""
 
-import math
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import chebyshev
 from scipy import special
 
 from crossmix.design.response import BINARY_FORMS
-from crossmix.exceptions import DataError
-from crossmix.families.counts import MixedCounts, check_counts
-from crossmix.families.family import GeneralizedFamily
-from crossmix.families.numerics import safe_exp
-from crossmix.families.single_trials import single_trials_on_grid
-from crossmix.families.smoothing import NO_PARAMETERS, smoothed_on_grid
+from crossmix.families.integrals.links import normal_tail
+from crossmix.families.integrals.single_trials import single_trials_on_grid
+from crossmix.families.integrals.smoothing import NO_PARAMETERS, smoothed_on_grid
+from crossmix.families.shared.count_quantiles import MixedCounts
+from crossmix.families.shared.exponential import ExponentialFamily
+from crossmix.families.shared.numerics import safe_exp
+from crossmix.families.shared.ranges import check_counts, refuse
 from crossmix.runtime.arrays import Array
 from crossmix.runtime.jit import inlined, kernel
-from crossmix.runtime.vectors import (
-    absolute,
-    choose,
-    exp,
-    log,
-    maximum,
-    polynomial,
-)
+from crossmix.runtime.vectors import absolute, choose, exp, log, maximum
 
-_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 _SURE = 20.0  # Beyond this probit, the hazard is zero to rounding, and erfcx would overflow.
 
-# Mills' ratio at a, times a + c, is so smooth in (a - c) / (a + c) that a polynomial of this
-# degree gives thirteen digits for every a from zero up.
-_MILLS_CENTRE, _MILLS_DEGREE = 5.0, 20
 
-
-def _scaled_mills_ratio(position: Any) -> Any:
-    """Return (a + c) R(a) at the a for which position = (a - c) / (a + c).
-
-    R is Mills' ratio, the normal's upper tail over its density, and c is ``_MILLS_CENTRE``.
-    """
-    a = _MILLS_CENTRE * (1 + position) / (1 - position)
-    return np.sqrt(np.pi / 2) * special.erfcx(a / np.sqrt(2)) * (a + _MILLS_CENTRE)
-
-
-_mills_polynomial = polynomial(
-    list(chebyshev.cheb2poly(chebyshev.chebinterpolate(_scaled_mills_ratio, _MILLS_DEGREE)))
-)
-
-
-class Binomial(GeneralizedFamily):
+class Binomial(ExponentialFamily):
     """What the binomial families share, whatever their link.
 
-    ``noise_variance`` is the variance of the link's latent distribution, logistic or normal.
+    ``noise_variance`` is the variance of the link's latent distribution.
     """
 
     name = "binomial"
@@ -61,11 +34,9 @@ class Binomial(GeneralizedFamily):
     def check_numbers(self, code: str, values: Array) -> None:
         if values.ndim == 2:
             check_counts(code, values)
-        elif (wrong := (values != 0) & (values != 1)).any():
-            raise DataError(
-                f"The response {code!r} holds {values[wrong][0].item()!r}. {BINARY_FORMS} Say what "
-                f"success is, as in I({code} > 1)."
-            )
+        else:
+            rule = f"{BINARY_FORMS} Say what success is, as in I({code} > 1)."
+            refuse(code, values, (values != 0) & (values != 1), rule)
 
     def variance(self, mean: Array) -> Array:
         return mean * (1 - mean)
@@ -91,6 +62,17 @@ class Binomial(GeneralizedFamily):
     def dispersion(self, scale: float, has_trials: bool) -> float:
         """Return the scale, or one without trials, since one trial cannot be overdispersed."""
         return scale if has_trials else 1.0
+
+    def chances(self, y: Array, eta: Array, sizes: Array, scale: float) -> tuple[Array, Array]:
+        successes, failure = np.rint(y * sizes), 1 - self.mean(eta)
+
+        def at_most(count: Array) -> Array:
+            inside = special.betainc(
+                np.maximum(sizes - count, 1), np.maximum(count, 0) + 1, failure
+            )
+            return np.where(count < 0, 0.0, np.where(count < sizes, inside, 1.0))
+
+        return at_most(successes - 1), at_most(successes)
 
     def draw(self, eta: Array, sizes: Array, scale: float, random: np.random.Generator) -> Array:
         """Simulate numbers of successes, not proportions."""
@@ -202,9 +184,7 @@ def _probit_density(y: float, eta: Any, parameters: Array) -> Any:
     It works with the rarer and the likelier outcome, so that neither tail underflows.
     """
     distance, share = absolute(eta), choose(eta, 1 - y, y)  # The share of the rarer outcome.
-    inverse = 1 / (distance + _MILLS_CENTRE)
-    mills = _mills_polynomial((distance - _MILLS_CENTRE) * inverse) * inverse
-    log_normal = -0.5 * eta * eta - _LOG_ROOT_TWO_PI
+    mills, log_normal = normal_tail(eta)
     normal = exp(log_normal)
     likelier = 1 - normal * mills
     fall, rise = 1 / mills, normal / likelier

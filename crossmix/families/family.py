@@ -5,49 +5,86 @@ binomial response y is the proportion of successes, and its trials are part of i
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from copy import copy
-from typing import Any, TypeVar
+from collections.abc import Iterator
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from crossmix.families.numerics import node_count, normal_nodes
+from crossmix.design.rows import RawRows
+from crossmix.families.shared.numerics import averaging_nodes
+from crossmix.families.shared.own_parameters import OwnParameters
 from crossmix.runtime.arrays import TINY, Array
 
 _Self = TypeVar("_Self", bound="Family")
-# ``node_count`` is meant for a logistic curve. ``averaged`` asks it for this multiple of the
-# variance plus this margin, which gives more nodes for its other curves.
-_NODE_VARIANCE_MULTIPLE, _NODE_VARIANCE_MARGIN = 3, 1
+# A row's curvature is at least this, since the working response divides by it.
+LEAST_WEIGHT = 1e-11
 
 
-class Family(ABC):
+class Outcome(NamedTuple):
+    """A response that each row may have, with its chance and that chance's slope in eta."""
+
+    y: Array
+    chance: Array
+    slope: Array
+
+
+class Family(OwnParameters, ABC):
     """Everything that checking a response, and using a fit of it, needs to know.
 
     Attributes
     ----------
     name, link : as the user writes them. Together they are the key in ``table.FAMILIES``.
-    parameters : the family's own numbers by name, such as a shape. A saved fit keeps them.
     is_linear : whether least squares fits the model exactly, with no reweighting.
     has_residual_variance : whether a row's variance is the scale over its weight. Otherwise a
         weight counts copies of the row, and the scale is at most a dispersion.
     takes_trials : whether the response may be two labels, or successes and failures.
-    has_latent_scale : whether the response only shows on which side of a threshold a latent
+    takes_inflation : whether structural zeros may be added.
+    has_latent_scale : whether the response only shows on which side of some thresholds a latent
         variable fell, so that single trials cannot show that variable's scale.
+    is_ordered : whether the response is ordered categories, whose thresholds replace the intercept.
+    is_discrete : whether all responses are whole numbers or categories.
+    has_atoms : whether some single response has a chance above zero.
+    special_cases : the names of the families that this one contains.
     """
 
     name: str
     link: str
-    parameters: Mapping[str, float] = {}
     is_linear = False
     has_residual_variance = False
     takes_trials = False
+    takes_inflation = False
     has_latent_scale = False
+    is_ordered = False
+    is_discrete = True
+    has_atoms = True
+    special_cases: tuple[str, ...] = ()
 
-    def with_parameters(self: _Self, values: Mapping[str, float]) -> _Self:
-        """Return a copy in which some of the family's own parameters have other values."""
-        changed = copy(self)
-        changed.parameters = {**self.parameters, **values}
-        return changed
+    def with_power(self: _Self, var_power: Any) -> _Self:
+        """Return the family with this ``var_power``. By default there is none to give."""
+        if var_power is not None:
+            raise ValueError(f"var_power is for family='tweedie', and this is {self.name!r}.")
+        return self
+
+    def with_categories(self: _Self, scores: Array, counts: Array) -> _Self:
+        """Return the family for ordered categories with these scores and numbers of rows."""
+        return self
+
+    def logits(self, columns: RawRows) -> Array:
+        """Return each row's logit of a structural zero, from the inflation's raw columns."""
+        return np.empty(0)
+
+    def with_logits(self: _Self, logits: Array) -> _Self:
+        """Return the family for rows that have these ``logits``. Without inflation, all rows have
+        the same family."""
+        return self
+
+    def on(self: _Self, columns: RawRows) -> _Self:
+        """Return the family for rows that have these raw columns of the inflation."""
+        return self
+
+    def value_of(self, y: Array) -> Array:
+        """Return the responses in the units of their mean."""
+        return y
 
     @abstractmethod
     def check_numbers(self, code: str, values: Array) -> None:
@@ -75,6 +112,10 @@ class Family(ABC):
         """Return the ``"pearson"`` or the ``"deviance"`` residuals."""
 
     @abstractmethod
+    def chances(self, y: Array, eta: Array, sizes: Array, scale: float) -> tuple[Array, Array]:
+        """Return P(response < y) and P(response <= y). ``draw`` says what the sizes are."""
+
+    @abstractmethod
     def draw(self, eta: Array, sizes: Array, scale: float, random: np.random.Generator) -> Array:
         """Simulate responses. A row's size is its trials or, with a residual variance, its
         weight. ``eta`` has a column for each simulation, and ``sizes`` has one column."""
@@ -93,14 +134,7 @@ class Family(ABC):
     def averaged(self, eta: Array, variance: Array) -> tuple[Array, Array, Array]:
         """Average the mean, its slope and its square over a normal error added to eta."""
         spread, totals = np.sqrt(variance), np.zeros((3, len(eta)))
-        for node, weight in zip(
-            *normal_nodes(
-                node_count(
-                    _NODE_VARIANCE_MULTIPLE * variance.max(initial=0) + _NODE_VARIANCE_MARGIN
-                )
-            ),
-            strict=True,
-        ):
+        for node, weight in zip(*averaging_nodes(variance), strict=True):
             point = eta + node * spread
             mean = self.mean(point)
             totals += weight * np.array([mean, self.mean_slope(point), mean * mean])
@@ -113,24 +147,21 @@ class GeneralizedFamily(Family):
     Attributes
     ----------
     canonical : whether the observed curvature equals the expected one.
+    is_concave : whether the observed curvature is never negative.
+    least_curvature : where the slope is negative, a working weight is at least this share of its
+        size. Otherwise a row far below its mean could have a boundless working response.
     sharpness : how sharply the likelihood bends in eta, beside the logit's. The nodes of an
         integral over eta lie that much closer.
     """
 
     canonical = True
+    is_concave = True
+    least_curvature = 0.0
     sharpness = 1.0
 
     @abstractmethod
-    def link_of(self, mean: Array) -> Array:
-        """Return the linear predictor that has this mean."""
-
-    @abstractmethod
-    def variance(self, mean: Array) -> Array:
-        """Return the response's variance at this mean."""
-
-    @abstractmethod
-    def mean_variance(self, mean: Array, square: Array) -> Array:
-        """Return the average of ``variance``, given those of the mean and of its square."""
+    def row_variance(self, eta: Array) -> Array:
+        """Return the response's variance."""
 
     @abstractmethod
     def log_density(self, y: Array, eta: Array) -> Array:
@@ -145,8 +176,8 @@ class GeneralizedFamily(Family):
         """Return the terms that ``log_density`` leaves out."""
 
     @abstractmethod
-    def information_slope(self, eta: Array) -> Array:
-        """Return the derivative of ``information`` in eta."""
+    def laplace_weight(self, y: Array, eta: Array) -> tuple[Array, Array]:
+        """Return the curvature that enters Laplace's determinant, and its slope in eta."""
 
     @abstractmethod
     def start(self, y: Array) -> Array:
@@ -161,8 +192,8 @@ class GeneralizedFamily(Family):
     def on_grid(self, span: Any, rows: Any, grid: Any, accuracy: Any, out: Any) -> None:
         """Write each row's likelihood at the nodes of its level's grid to ``out``.
 
-        Expectation propagation and quadrature use this. ``families.smoothing`` defines the
-        arguments.
+        Expectation propagation and quadrature use this. ``families.integrals.smoothing`` defines
+        the arguments.
         """
 
     @abstractmethod
@@ -181,18 +212,23 @@ class GeneralizedFamily(Family):
         variance causes, over the product of their mean slopes. By default this is first order."""
         return variance
 
-    def mean_slope(self, eta: Array) -> Array:
-        """Return the derivative of the mean in eta. This default holds for a canonical link."""
-        return self.information(eta)
+    def with_derivatives(self, y: Array, eta: Array) -> tuple[Array, Array, Array]:
+        """Return ``log_density`` and then its ``derivatives``."""
+        return self.log_density(y, eta), *self.derivatives(y, eta)
 
-    def derivatives(self, y: Array, eta: Array) -> tuple[Array, Array]:
-        """Return the log density's slope and minus its second derivative, for a canonical link."""
-        mean = self.mean(eta)
-        return y - mean, self.variance(mean)
+    def weight_growth(self, y: Array, eta: Array) -> Array:
+        """Return the slope in eta of the log of a row's weight."""
+        weight, slope = self.laplace_weight(y, eta)
+        return slope / np.maximum(weight, LEAST_WEIGHT)
+
+    def outcomes(self, eta: Array, variance: Array, random: Any) -> Iterator[Outcome]:
+        """Yield responses over which a sum gives expectations, when a normal error of this variance
+        is added to eta. Only a family that is not an ``ExponentialFamily`` is asked."""
+        raise TypeError("Two moments describe this family's rows.")
 
     def residuals(self, kind: str, y: Array, eta: Array, weights: Array, scale: float) -> Array:
-        mean = self.mean(eta)
+        left = self.value_of(y) - self.mean(eta)
         if kind == "pearson":
-            return (y - mean) * np.sqrt(weights / np.maximum(self.variance(mean), TINY))
+            return left * np.sqrt(weights / np.maximum(self.row_variance(eta), TINY))
         deviance = 2 * weights * (self.saturated(y) - self.log_density(y, eta))
-        return np.sign(y - mean) * np.sqrt(np.maximum(deviance, 0.0))
+        return np.sign(left) * np.sqrt(np.maximum(deviance, 0.0))

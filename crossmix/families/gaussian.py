@@ -1,6 +1,7 @@
 """The normal response of a linear model, whose variance is the scale over the row's weight."""
 
 import numpy as np
+from scipy import special
 
 from crossmix.families.family import Family
 from crossmix.runtime.arrays import Array
@@ -13,6 +14,7 @@ class Gaussian(Family):
     link = "identity"
     is_linear = True
     has_residual_variance = True
+    is_discrete = has_atoms = False
 
     def check_numbers(self, code: str, values: Array) -> None:
         """Do nothing, since any number is a possible response."""
@@ -34,6 +36,10 @@ class Gaussian(Family):
 
     def residuals(self, kind: str, y: Array, eta: Array, weights: Array, scale: float) -> Array:
         return (y - eta) * np.sqrt(weights / scale)
+
+    def chances(self, y: Array, eta: Array, sizes: Array, scale: float) -> tuple[Array, Array]:
+        below = special.ndtr(self.residuals("pearson", y, eta, sizes, scale))
+        return below, below
 
     def draw(self, eta: Array, sizes: Array, scale: float, random: np.random.Generator) -> Array:
         """Simulate responses. A row with a weight of zero has no distribution, and gets NaN."""

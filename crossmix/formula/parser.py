@@ -51,6 +51,7 @@ class Formula:
     fixed: Terms
     random: tuple[RandomTerm, ...]
     offsets: tuple[str, ...] = ()
+    inflation: Terms = ()  # Those of the logit of a structural zero, if there are any such zeros.
 
 
 def parse(formula: str, structures: Collection[str] = ()) -> Formula:
@@ -95,6 +96,24 @@ def _parse(formula: str, structures: tuple[str, ...]) -> Formula:
     response = text[: tildes[0]].strip().source
     terms = _patsy_terms(" ".join(fixed).removeprefix("+") or "1")
     return Formula(" ".join(formula.split()), response, terms, tuple(random), tuple(offsets))
+
+
+def parse_inflation(text: Any) -> Terms:
+    """Return the terms of ``inflation=``, which is a right-hand side with fixed terms only."""
+    if not isinstance(text, str):
+        raise TypeError(
+            "inflation must be text, such as '1' for one chance on all rows or 'x + C(f)', and "
+            f"not {text!r}."
+        )
+    side = scan(text.strip().removeprefix("~"))
+    if side.find("~") or "|" in side.skeleton or re.search(r"(?<![\w.])offset *\(", side.skeleton):
+        raise FormulaError(
+            f"inflation={text!r} is not offered: it takes fixed terms only, with no response, "
+            "random term or offset. Write it as 'x + C(f)'."
+        )
+    if not side.source.strip() or not (terms := _patsy_terms(side.source)):
+        raise FormulaError(f"inflation={text!r} has no term. Write '1', or leave it out.")
+    return terms
 
 
 def counts_code(proportion: str, trials_column: str) -> str:

@@ -18,10 +18,11 @@ from scipy import sparse
 
 from crossmix.design.rows import TermLayout
 from crossmix.estimators.estimate import Estimate, PlainFit
+from crossmix.estimators.generalized.own.scores import scores_at
 from crossmix.estimators.generalized.working import fixed_part, prior_weights
 from crossmix.estimators.sample import EstimationSample
 from crossmix.families.family import Family
-from crossmix.runtime.arrays import Array, matrix_root
+from crossmix.runtime.arrays import Array, matrix_root, positive_inverse
 from crossmix.shards import per_level
 from crossmix.shards.crossing import Crossing
 from crossmix.shards.executor import Shards
@@ -43,6 +44,8 @@ class RowScores:
     columns: Array  # (rows, p)
     residuals: Array  # (rows,)
     weights: Array  # (rows,): the residual's own variance, over the scale
+    # (rows, p): what estimating the family's own parameters adds to the scores
+    through_own: Array | float = 0.0
 
 
 # For a shard, a function that gives the scores of a slice of its rows.
@@ -71,7 +74,7 @@ def _joined(parts: list[tuple[Array, Array]]) -> tuple[Array, Array]:
     )
 
 
-def _runs(shard: Shard, width: int) -> list[slice]:
+def level_runs(shard: Shard, width: int) -> list[slice]:
     """Return slices of a shard's rows that each hold whole levels of the lead."""
     wanted = np.arange(0, len(shard.rows), _CHUNK_NUMBERS // width + 1)
     edges = np.unique([*shard.starts[np.searchsorted(shard.starts, wanted)], len(shard.rows)])
@@ -85,9 +88,9 @@ def _shard_sums(shard: Shard, layout: TermLayout, scores: Scores, subsets: list,
     of_rows, codes = scores(shard), [layout.codes(shard.rows, k) for k in range(len(layout.terms))]
     products, counts = np.zeros((len(subsets), p, p)), np.zeros(len(subsets))
     open_cells: tuple[list, ...] = tuple([] for _ in subsets)
-    for part in _runs(shard, p):
+    for part in level_runs(shard, p):
         found = of_rows(part)
-        values = found.columns * found.residuals[:, None]
+        values = found.columns * found.residuals[:, None] + found.through_own
         for number, subset in enumerate(subsets):
             cells, sums = _cell_sums(np.array([codes[k][part] for k in subset]), values)
             if 0 in subset:
@@ -114,7 +117,7 @@ def _shard_shares(
     of_rows, p = scores(shard), len(lines)
     lead = np.zeros((2, p))
     others = {k: np.zeros((layout.terms[k].levels, 1 + len(roots[k]), p)) for k in roots if k}
-    for part in _runs(shard, p):
+    for part in level_runs(shard, p):
         found, rows = of_rows(part), shard.rows[part]
         influence, places = found.columns @ lines, np.arange(len(rows) + 1)
         squares = influence**2
@@ -172,18 +175,27 @@ class Sandwich:
         return totals[:, 0] ** 2 / totals[:, 1]
 
 
-def _plain_scores(columns: Array, family: Family, raw: Array, shard: Shard) -> Any:
+def _plain_scores(columns: Array, family: Any, plain: PlainFit, shard: Shard) -> Any:
     """Return a function from a slice of a shard's rows to their scores without random effects."""
-    rows, eta, prior = shard.rows, fixed_part(shard.rows, raw), prior_weights(shard.rows)
-    slopes = prior * family.derivatives(rows.y, eta)[0]
-    weights = prior * family.information(eta)
-    return lambda part: RowScores(rows.fixed[part] @ columns, slopes[part], weights[part])
+    bread = plain.own_bread
+    to_scores = None if bread is None else positive_inverse(plain.covariance, 0.0) @ bread
+
+    def of_rows(part: slice) -> RowScores:
+        rows = shard.rows[part]
+        own, prior = family.on(rows.inflation), prior_weights(rows)
+        eta, through_own = fixed_part(rows, columns @ plain.coefficients), np.zeros(1)
+        if to_scores is not None:
+            through_own = (to_scores @ (scores_at(own, rows.y, eta) * prior)).T
+        slopes, weights = own.derivatives(rows.y, eta)[0], own.information(eta)
+        return RowScores(rows.fixed @ columns, prior * slopes, prior * weights, through_own)
+
+    return of_rows
 
 
 def plain_sandwich(sample: EstimationSample, family: Family, plain: PlainFit) -> Sandwich:
     """Return the sandwich of the fit without random effects, clustered by every factor."""
     columns, terms = sample.basis.columns, list(range(len(sample.layout.terms)))
-    scores = partial(_plain_scores, columns, family, columns @ plain.coefficients)
+    scores = partial(_plain_scores, columns, plain.family or family, plain)
     bread = np.linalg.inv(sample.linear.gram[:-1, :-1]) if family.is_linear else plain.covariance
     return Sandwich(sample, sample.shards, scores, bread, coarsest(sample.crossing, terms))
 

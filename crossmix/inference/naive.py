@@ -6,16 +6,20 @@ of its score. For OLS, M = sum over terms of (Z'WX)' G (Z'WX) + scale X'WX.
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from crossmix.design.rows import Rows, TermLayout
+from crossmix.design.rows import TermLayout
 from crossmix.estimators.estimate import Estimate, PlainFit
-from crossmix.estimators.generalized.working import LEAST_WEIGHT, fixed_part, prior_weights
+from crossmix.estimators.generalized.working import fixed_part, prior_weights
 from crossmix.estimators.moments.estimator import least_squares
 from crossmix.estimators.sample import EstimationSample
 from crossmix.families.family import Family, GeneralizedFamily
-from crossmix.runtime.arrays import Array
+from crossmix.families.shared.exponential import ExponentialFamily
+from crossmix.inference.naive_outcomes import covariance_by_outcomes
+from crossmix.inference.summaries import random_variances
+from crossmix.runtime.arrays import TINY, Array
 from crossmix.shards import lead_sums, per_level
 from crossmix.shards.shard import Shard
 from crossmix.shards.sums import LeastSquaresProblem, raw_gram
@@ -26,14 +30,6 @@ def ordinary_least_squares(sample: EstimationSample) -> PlainFit:
     gram, correction = sample.linear.gram, least_squares(sample.linear)
     scale = (gram[-1, -1] - correction @ gram[:-1, -1]) / (sample.layout.nobs - sample.p)
     return PlainFit(sample.shift + correction, scale * np.linalg.inv(gram[:-1, :-1]))
-
-
-def random_variances(layout: TermLayout, covariances: list[Array], rows: Rows) -> Array:
-    """Return the variance z'Gz of each term's part in each row, as (terms, rows)."""
-    columns = (layout.columns(rows, term) for term in range(len(covariances)))
-    return np.array(
-        [(z @ each * z).sum(axis=1) for z, each in zip(columns, covariances, strict=True)]
-    )
 
 
 def _through(sums: Array, covariance: Array) -> Array:
@@ -73,11 +69,13 @@ def true_covariance(
         zip(sample.layout.terms, estimate.covariances, strict=True),
     )
     shared = [family.shared_variance(each) if term.is_intercept else each for term, each in parts]
+    if not isinstance(family, ExponentialFamily):
+        return covariance_by_outcomes(sample, family, estimate, plain, shared)
     coefficients = columns @ estimate.coefficients, columns @ plain.coefficients
     reweigh = partial(
         _score_parts,
         sample.layout,
-        family,
+        (family, plain.family),
         estimate.covariances,
         shared,
         estimate.scale,
@@ -90,7 +88,7 @@ def true_covariance(
 
 def _score_parts(
     layout: TermLayout,
-    family: GeneralizedFamily,
+    families: tuple[ExponentialFamily, Any],
     covariances: list[Array],
     shared: list[Array],
     dispersion: float,
@@ -103,9 +101,10 @@ def _score_parts(
 
     Rows covary through the mean slope E of their means. The rest of a row's variance is its own.
     The plain model's weights in place of E would overstate the variance two or three times.
-    ``mixed`` and ``plain`` are the two fits' coefficients of the raw columns.
+    ``mixed`` and ``plain`` are the two fits' coefficients of the raw columns, and ``families``
+    are theirs in that order.
     """
-    rows, prior = shard.rows, prior_weights(shard.rows)
+    rows, prior, (family, naive) = shard.rows, prior_weights(shard.rows), families
     variance = random_variances(layout, covariances, rows).sum(axis=0)
     mean, slope, square = family.averaged(fixed_part(rows, mixed), variance)
     noise = family.mean_variance(mean, square) * family.dispersion(dispersion, len(rows.trials) > 0)
@@ -113,7 +112,7 @@ def _score_parts(
     multiplier = np.ones(1)
     if not family.canonical:
         eta = fixed_part(rows, plain)
-        multiplier = family.information(eta) / np.maximum(family.mean_slope(eta), LEAST_WEIGHT)
+        multiplier = naive.information(eta) / np.maximum(naive.mean_slope(eta), TINY)
     own = replace(
         shard, weights=multiplier**2 * prior * (noise + prior * unshared), response=rows.y
     )

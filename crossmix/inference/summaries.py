@@ -10,13 +10,20 @@ from crossmix.estimators.generalized.working import fixed_part, prior_weights
 from crossmix.estimators.moments.ustatistics import LevelMoments
 from crossmix.estimators.sample import EstimationSample
 from crossmix.families.family import Family
-from crossmix.inference.naive import random_variances
 from crossmix.runtime.arrays import Array
 from crossmix.shards.shard import Shard
 
 _NO_SPREAD = 1e-12  # A column whose spread is within this share of its length is constant.
 # A hash has only this many bits, so that sums of hashes are exact in floating point.
 _HASH_BITS = 20
+
+
+def random_variances(layout: TermLayout, covariances: list[Array], rows: Rows) -> Array:
+    """Return the variance z'Gz of each term's part in each row, as (terms, rows)."""
+    columns = (layout.columns(rows, term) for term in range(len(covariances)))
+    return np.array(
+        [(z @ each * z).sum(axis=1) for z, each in zip(columns, covariances, strict=True)]
+    )
 
 
 def _stated_weights(rows: Rows) -> Array:

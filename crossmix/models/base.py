@@ -1,6 +1,6 @@
 """What the linear and the generalized model share: taking data in, and running a fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral, Real
 from typing import Any
@@ -13,7 +13,7 @@ from crossmix.estimators.methods import Estimator
 from crossmix.estimators.sample import EstimationSample
 from crossmix.estimators.variances.parameters import HeldVariances
 from crossmix.families.family import Family
-from crossmix.formula.parser import Formula, parse, plain_name
+from crossmix.formula.parser import Formula, Terms, parse, plain_name
 from crossmix.formula.scope import caller_namespace
 from crossmix.models.held import read_held
 from crossmix.models.identification import check_identified
@@ -79,17 +79,30 @@ class CrossedModel:
         family: Family,
         weights: Any,
         missing: str,
+        inflation: Terms = (),
     ) -> None:
         """Set this model up from arrays, by way of an equivalent formula and frame."""
         formula, frame = as_model(endog, exog, groups, offset)
-        self._take(formula, FrameSource(frame), {}, family, weights, missing)
+        self._take(
+            replace(formula, inflation=inflation), FrameSource(frame), {}, family, weights, missing
+        )
         self._is_from_arrays = True
 
     def _from_formula(
-        self, formula: str, data: Any, eval_env: Any, family: Family, weights: Any, missing: str
+        self,
+        formula: str,
+        data: Any,
+        eval_env: Any,
+        family: Family,
+        weights: Any,
+        missing: str,
+        inflation: Terms = (),
     ) -> None:
         """Set this model up from a formula and any source of data."""
-        parsed, source = parse(formula, by_keyword()), open_source(data)
+        parsed, source = (
+            replace(parse(formula, by_keyword()), inflation=inflation),
+            open_source(data),
+        )
         self._take(parsed, source, caller_namespace(eval_env), family, weights, missing)
         self._is_from_arrays = False
 
@@ -128,7 +141,8 @@ class CrossedModel:
     @property
     def exog_names(self) -> list[str]:
         """The fixed columns' names, aliased ones included."""
-        names = self._data.design.fixed.names
+        design = self._data.design
+        names = design.fixed.names[int(design.response.family.is_ordered) :]
         return list(map(plain_name, names)) if self._is_from_arrays else names
 
     @cached_property
@@ -177,6 +191,10 @@ class CrossedModel:
             )
         return list(dict.fromkeys(chosen))
 
+    def _ready(self, estimator: Estimator) -> Estimator:
+        """Return the estimator with whatever it still needs to know of the sorted rows."""
+        return estimator
+
     def _fit(
         self,
         estimator: Estimator,
@@ -205,7 +223,7 @@ class CrossedModel:
         counts = whole_number("maxiter", options.maxiter, 1), whole_number("seed", options.seed, 0)
         make_job = partial(self._job, solver, held, tol, *counts, noise)
         with thread_pool(options.threads), progress_bar(options.progress):
-            job = make_job()
+            job, estimator = make_job(), self._ready(estimator)
             if estimator.family.has_residual_variance and held.scale is None:
                 job.sample.require_residual()
             unidentified = check_identified(design, job, estimator.family)

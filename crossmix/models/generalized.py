@@ -1,74 +1,42 @@
-"""Binomial and Poisson models with crossed random effects."""
+"""Generalized models with crossed random effects: the model, and how it is fitted."""
 
-from typing import Any
+from copy import copy
+from dataclasses import replace
+from typing import Any, cast
 
-import numpy as np
-
+from crossmix.design.coding import Coding
 from crossmix.estimators.generalized.levels.cavities import MOST_AXES
+from crossmix.estimators.generalized.own.inflation import with_inflation_basis
 from crossmix.estimators.methods import GENERALIZED, Estimator
+from crossmix.estimators.sample import EstimationSample
 from crossmix.families.family import Family
-from crossmix.families.table import FAMILIES
+from crossmix.families.table import inflated
+from crossmix.formula.parser import Terms, parse_inflation
 from crossmix.models.base import CrossedModel, FitOptions, one_of
+from crossmix.models.families import read_family
+from crossmix.models.held import holding
 from crossmix.results.base import CrossedGLMResults
 from crossmix.solvers.backfit.solver import Backfit
 
-# A link is compared with ours at this many linear predictors, out to this far from zero.
-_LINK_POINTS, _LINK_REACH = 7, 3
-_LINK_TOL = 1e-9  # The two means may differ by this share, which allows only for rounding.
 
-
-def _name(thing: Any) -> str:
-    """Return a text, or the name of a class or of an object's class, in lower case."""
-    return (
-        thing if isinstance(thing, str) else getattr(thing, "__name__", type(thing).__name__)
-    ).lower()
-
-
-def _has_mean_of(link: Any, family: Family) -> bool:
-    """Return whether a statsmodels link's inverse is the family's mean function. Its name can
-    mislead: statsmodels' probit, for one, takes any distribution."""
-    eta = np.linspace(-_LINK_REACH, _LINK_REACH, _LINK_POINTS)
-    return hasattr(link, "inverse") and np.allclose(
-        link.inverse(eta), family.mean(eta), _LINK_TOL, 0
-    )
-
-
-def _read_family(family: Any, link: Any) -> Family:
-    """Return the entry of ``FAMILIES`` for a name or a statsmodels family. A link of None means the
-    family's own."""
-    name, offered = _name(family), [each for each in FAMILIES.values() if not each.is_linear]
-    links = [each.link for each in offered if each.name == name]
-    if not links:
-        *others, last = dict.fromkeys(repr(each.name) for each in offered)
-        is_linear = any(name == own for own, _ in FAMILIES)
-        advice = "Use crossmix.gls." if is_linear else f"Use {', '.join(others)} or {last}."
-        shown = (
-            family
-            if isinstance(family, str)
-            else getattr(family, "__name__", type(family).__name__)
-        )
-        raise ValueError(f"The family {shown!r} is not supported. {advice}")
-    if link is None:
-        link = links[0] if isinstance(family, str | type) else family.link
-    if _name(link) not in links:
-        shown = link if isinstance(link, str) else type(link).__name__
+def _inflation_terms(family: Family, inflation: Any) -> Terms:
+    """Return the terms of the argument ``inflation``, and refuse it for a family without counts."""
+    if inflation is None:
+        return ()
+    if not family.takes_inflation:
         raise ValueError(
-            f"The link {shown!r} is not supported for the {name} family. Use one of {links}."
+            f"inflation= is for family='poisson' and 'negative_binomial', and this is "
+            f"{family.name!r}. For amounts with zeros, use family='tweedie' without it."
         )
-    found = FAMILIES[name, _name(link)]
-    if not isinstance(link, str | type) and not _has_mean_of(link, found):
-        raise ValueError(
-            f"The link is called {type(link).__name__}, but its inverse is not that of the "
-            f"{found.link} link. Use one of {links}, with no settings of its own."
-        )
-    return found
+    return parse_inflation(inflation)
 
 
 class CrossedGLM(CrossedModel):
-    """A binomial or Poisson model with crossed random intercepts, from arrays.
+    """A generalized model with crossed random intercepts, from arrays.
 
     The arguments are those of ``CrossedGLS`` and ``glm``. A binomial ``endog`` may have two
-    columns: successes and failures.
+    columns: successes and failures. For ``family="ordinal"``, leave the constant out of ``exog``.
+    ``inflation`` may name the columns of ``exog``.
     """
 
     def __init__(
@@ -79,12 +47,15 @@ class CrossedGLM(CrossedModel):
         *,
         family: Any = "binomial",
         link: Any = None,
+        var_power: float | None = None,
+        inflation: str | None = None,
         weights: Any = None,
         offset: Any = None,
         missing: str = "drop",
     ) -> None:
-        self._family = _read_family(family, link)
-        self._from_arrays(endog, exog, groups, offset, self._family, weights, missing)
+        chosen = read_family(family, link, var_power)
+        terms = _inflation_terms(chosen, inflation)
+        self._from_arrays(endog, exog, groups, offset, chosen, weights, missing, terms)
 
     @classmethod
     def from_formula(
@@ -94,14 +65,42 @@ class CrossedGLM(CrossedModel):
         *,
         family: Any = "binomial",
         link: Any = None,
+        var_power: float | None = None,
+        inflation: str | None = None,
         weights: Any = None,
         missing: str = "drop",
         eval_env: Any = 0,
     ) -> "CrossedGLM":
         """Make a model from a formula, as ``glm`` does."""
-        model = cls.__new__(cls)
-        model._family = _read_family(family, link)
-        model._from_formula(formula, data, eval_env, model._family, weights, missing)
+        model, chosen = cls.__new__(cls), read_family(family, link, var_power)
+        terms = _inflation_terms(chosen, inflation)
+        model._from_formula(formula, data, eval_env, chosen, weights, missing, terms)
+        return model
+
+    @property
+    def _family(self) -> Family:
+        """The family, with what it has learned of the response, and with any structural zeros."""
+        design = self._data.design
+        family = cast(Family, design.response.family)
+        return family if design.inflation is None else inflated(family, design.inflation.matrix())
+
+    def _ready(self, estimator: Estimator) -> Estimator:
+        if (coding := self._data.design.inflation) is None:
+            return estimator
+        return replace(
+            estimator, family=with_inflation_basis(self._sample, coding, estimator.family)
+        )
+
+    def _without_intercept(self) -> "CrossedGLM":
+        """Return this ordinal model for held thresholds, which leave no intercept to estimate. It
+        shares the sorted rows, if there are any yet."""
+        model, design = copy(self), self._data.design
+        design = replace(design, fixed=Coding(design.fixed.subterms[1:], design.fixed.predictors))
+        model._data = replace(self._data, design=design)
+        if "_sample" in vars(self):
+            vars(model)["_sample"] = EstimationSample(
+                self._sample.shards, design.layout, design.fixed
+            )
         return model
 
     def _chosen_method(self, method: str) -> str:
@@ -129,6 +128,9 @@ class CrossedGLM(CrossedModel):
         solver: str | Backfit = "auto",
         vcomp: Any = None,
         scale: float | None = None,
+        alpha: float | None = None,
+        thresholds: Any = None,
+        inflation_params: Any = None,
         tol: float | None = None,
         maxiter: int = 200,
         seed: int = 0,
@@ -137,24 +139,38 @@ class CrossedGLM(CrossedModel):
         cov_type: str = "nonrobust",
         cov_kwds: dict[str, Any] | None = None,
     ) -> CrossedGLMResults:
-        """Estimate the coefficients and the variances.
+        """Estimate the coefficients, the variances and the family's own parameters.
 
         Parameters
         ----------
         method : {"auto", "quadrature", "ep", "laplace", "schall"}
             Exact maximum likelihood by adaptive quadrature, which is for one grouping factor
-            with one or two columns; expectation propagation; glmer's Laplace approximation; or
+            with one or two columns; expectation propagation; Laplace's approximation; or
             Schall's algorithm. ``"auto"`` is the most accurate that is affordable: quadrature
             where it applies, and otherwise EP.
         solver : {"auto", "backfit", "direct"} or Backfit
             Laplace needs the direct solver. For Schall, ``"auto"`` is backfitting with the
             trace approximation, and ``"direct"`` is his original.
         scale : float, optional
-            Holds Schall's dispersion. The other methods have a dispersion of one.
+            Holds the scale of a gamma or Tweedie model, or Schall's dispersion. Otherwise the
+            dispersion is one.
+        alpha, thresholds, inflation_params : optional
+            Hold those parameters of the family, as the results of that name give them.
 
         The other arguments are those of ``CrossedGLS.fit``.
         """
         method = self._chosen_method(one_of("method", method, ("auto", *GENERALIZED)))
+        given = {"alpha": alpha, "thresholds": thresholds, "inflation_params": inflation_params}
+        family = self._family
+        if "scale" in family.estimated:
+            given["scale"], scale = scale, None
+        family = holding(family, self._data.design, self._is_from_arrays, given)
+        if family.estimated and (method == "schall" or scale not in (None, 1)):
+            raise ValueError(
+                "Schall's method and its dispersion, scale=, are for binomial and Poisson models "
+                f"with no inflation. Fit this {family.name} model by the default method, without "
+                "scale=."
+            )
         if method != "schall" and scale not in (None, 1):
             raise ValueError(
                 f"method={method!r} has a dispersion of one. For scale={scale!r}, use "
@@ -176,54 +192,7 @@ class CrossedGLM(CrossedModel):
             threads=threads,
             progress=progress,
         )
-        return self._fit(
-            Estimator(method, self._family), options, self._clusters(cov_type, cov_kwds)
-        )
-
-
-def glm(
-    formula: str,
-    data: Any,
-    *,
-    family: Any,
-    link: Any = None,
-    weights: Any = None,
-    missing: str = "drop",
-    eval_env: Any = 0,
-) -> CrossedGLM:
-    """Make a binomial or Poisson model with crossed random effects.
-
-    Parameters
-    ----------
-    family : {"binomial", "poisson"} or a statsmodels family
-    link : {"logit", "probit", "log"}, optional
-        The default is the family's own.
-    weights : str or array, optional
-        A row with the weight k counts as k such rows.
-
-    The other arguments are those of ``gls``.
-
-    Examples
-    --------
-    >>> import crossmix as cm
-    >>> formula = "cbind(incidence, size - incidence) ~ C(period) + (1|herd)"
-    >>> result = cm.glm(formula, cm.datasets.load("cbpp"), family="binomial").fit("laplace")
-    >>> round(result.llf, 2)
-    -92.03
-    """
-    return CrossedGLM.from_formula(
-        formula, data, family=family, link=link, weights=weights, missing=missing, eval_env=eval_env
-    )
-
-
-def logit(
-    formula: str, data: Any, *, weights: Any = None, missing: str = "drop", eval_env: Any = 0
-) -> CrossedGLM:
-    """Make a logistic model with crossed random effects. This is ``glm`` with the binomial family.
-
-    The response is 0/1, Boolean, two labels (the later is success), or counts as
-    ``cbind(successes, failures)``.
-    """
-    return glm(
-        formula, data, family="binomial", weights=weights, missing=missing, eval_env=eval_env
-    )
+        model = self._without_intercept() if "thresholds" in family.held else self
+        results = model._fit(Estimator(method, family), options, self._clusters(cov_type, cov_kwds))
+        results.model = self
+        return results

@@ -1,6 +1,7 @@
-"""Reading the variances that the user holds with ``fit(vcomp=..., scale=...)``."""
+"""Reading the variances, and the family's own parameters, that the user holds in ``fit``."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
@@ -10,16 +11,54 @@ import pandas as pd
 from crossmix.design.design import Design
 from crossmix.design.groups import Group
 from crossmix.estimators.variances.parameters import HeldVariances
+from crossmix.families.family import Family
+from crossmix.results.families.parameters import own_labels
 from crossmix.runtime.arrays import TINY_ROOT, Array, symmetric
 
 _ROUNDING = 1e-8  # An eigenvalue of a given correlation matrix may be this far below zero.
 
 
+def checked_number(name: str, value: Any, may_be_zero: bool = False) -> float:
+    """Return an argument as a float, and raise unless it is finite and positive."""
+    if isinstance(value, Real) and (0 < float(value) < np.inf or (may_be_zero and value == 0)):
+        return float(value)
+    raise ValueError(
+        f"{name} must be {'zero, ' * may_be_zero}a positive number or None, not {value!r}."
+    )
+
+
+def _numbers(name: str, value: Any, labels: list[str]) -> Array:
+    """Return an argument as one finite number for each label. A dict or a Series is matched by its
+    labels if it has these."""
+    if isinstance(value, Mapping | pd.Series):
+        value = [value[k] for k in labels] if set(value.keys()) == set(labels) else None
+    with suppress(TypeError, ValueError):
+        numbers = np.array(value, float, ndmin=1)
+        if numbers.shape == (len(labels),) and np.isfinite(numbers).all():
+            return numbers
+    raise ValueError(f"{name} needs one finite number for each of {labels}.")
+
+
+def holding(family: Family, design: Design, from_arrays: bool, given: dict[str, Any]) -> Family:
+    """Check the values that are ``given`` for the family's own parameters, and return the family
+    with those held. None holds nothing."""
+    values: dict[str, Any] = {}
+    for name, value in ((name, value) for name, value in given.items() if value is not None):
+        if name not in family.estimated:
+            raise ValueError(f"This {family.name} model has no {name} to hold. Leave {name}= out.")
+        if not np.ndim(family.parameters[name]):
+            values[name] = checked_number(name, value, may_be_zero=name == "alpha")
+            continue
+        values[name] = _numbers(name, value, own_labels(design, name, from_arrays))
+        if name == "thresholds" and not (np.diff(values[name]) > 0).all():
+            raise ValueError(f"thresholds must increase, and are {values[name].tolist()}.")
+    return family.holding(values) if values else family
+
+
 def read_held(design: Design, vcomp: Any, scale: Any) -> HeldVariances:
     """Check ``vcomp`` and ``scale``, and return them with a covariance for each of the layout's
     terms, in which NaN marks what is free."""
-    if scale is not None and not (isinstance(scale, Real) and 0 < float(scale) < np.inf):
-        raise ValueError(f"scale must be a positive number or None, not {scale!r}.")
+    scale = None if scale is None else checked_number("scale", scale)
     given = {name: _unknown(group) for name, group in design.groups.items()}
     places = {
         label: (name, k) for name, g in design.groups.items() for k, label in enumerate(g.labels)
@@ -38,9 +77,7 @@ def read_held(design: Design, vcomp: Any, scale: Any) -> HeldVariances:
         else:
             name, k = places[label]
             given[name][k, k] = value
-    return HeldVariances(
-        [given[term.name] for term in design.layout.terms], None if scale is None else float(scale)
-    )
+    return HeldVariances([given[term.name] for term in design.layout.terms], scale)
 
 
 def _unknown(group: Group) -> Array:

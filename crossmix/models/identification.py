@@ -66,6 +66,9 @@ def _describe(design: Design, entries: CovarianceEntries, directions: Array, fam
     consequence, cause = "so those values and their standard errors are arbitrary", _WITHIN_LEVELS
     if directions[:, -1].any() and family.has_residual_variance:
         named, cause = [*named, "the residual variance"], _FOR_EACH_ROW
+    elif directions[:, -1].any() and family.row_noise:
+        named, cause = [*named, f"the family's {family.row_noise}"], _FOR_EACH_ROW
+        consequence = "except through the distribution's shape, so those values are unreliable"
     elif directions[:, -1].any():
         named, cause = [*named, "the scale of the linear predictor"], _FOR_EACH_ROW
         consequence = (

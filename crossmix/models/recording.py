@@ -1,5 +1,7 @@
 """Turning an estimate into the record of a fit, and issuing the warnings that it deserves."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from crossmix.design.design import Design
@@ -160,6 +162,9 @@ def _findings(
             f"{MAX_PROBES}, or solver='direct'."
         )
         found.append((message, ConvergenceWarning))
+    if estimate.family is not None and not estimate.failure:
+        found += [(note, None) for note in filter(None, [estimate.family.boundary])]
+        found += [(estimate.family.when_flat, InferenceWarning)] * estimate.is_flat
     found += _skew_findings(sample, estimate) + _flatness_findings(sample, estimate)
     problem = estimate.solution.system.problem
     sparse = [
@@ -209,6 +214,8 @@ def record_fit(
         user_variances(design, job.space.entries),
     )
     history = [[*lines @ step.entries, step.change, step.sweeps] for step in estimate.history]
+    if estimate.family is not None:
+        design = replace(design, response=replace(design.response, family=estimate.family))
     return FitRecord(
         design=design,
         link=estimator.family.link,
@@ -226,7 +233,7 @@ def record_fit(
             each[:, :, 0] for each in (lead, *sample.layout.split(estimate.effects.block_effects))
         ],
         held=given + [RESIDUAL] * (held.scale is not None),
-        free_variances=len(job.space),
+        free_variances=len(job.space) + estimate.free_own,
         converged=estimate.failure is None and estimate.separation is None,
         notes=[message for message, _ in findings],
         history=np.reshape(history, (len(history), len(lines) + 2)),

@@ -15,6 +15,8 @@ from crossmix.results.comparison import NaiveComparison
 from crossmix.results.diagnosis import Diagnosis, diagnose
 from crossmix.results.display import plots
 from crossmix.results.display.summary import summarize, tidy_table
+from crossmix.results.families.categories import CategoryPrediction
+from crossmix.results.families.parameters import OwnParameterResults
 from crossmix.results.intervals import Prediction
 from crossmix.results.live_details import LiveDetails
 from crossmix.results.prediction.predictor import chosen_groups
@@ -103,8 +105,9 @@ class CrossedResults(CoefficientResults, RandomTermResults):
 
     @property
     def n_params(self) -> int:
-        """The number of coefficients, variances and covariances that were estimated."""
-        return len(self._record.names) + self._record.free_variances
+        """The number of coefficients, variances, covariances and parameters of the family that
+        were estimated."""
+        return len(self._record.coefficients) + self._record.free_variances
 
     @property
     def aic(self) -> float:
@@ -127,8 +130,8 @@ class CrossedResults(CoefficientResults, RandomTermResults):
 
     @cached_property
     def fittedvalues(self) -> Any:
-        """The mean of each row used, with its random effects. It is lazy for Parquet and Dask
-        data."""
+        """The mean of each row used, with its random effects. For ordered categories that is the
+        expected score. It is lazy for Parquet and Dask data."""
         return self.predict()
 
     @cached_property
@@ -141,6 +144,13 @@ class CrossedResults(CoefficientResults, RandomTermResults):
         """``resid`` over the standard deviation of the row's own noise."""
         return self._rows.residuals("pearson")
 
+    @property
+    def resid_quantile(self) -> Any:
+        """Dunn and Smyth's randomized quantile residuals, which are standard normal under the
+        model, given the true effects. A discrete response's are spread at random over its step of
+        the distribution function, with the same draws on every call."""
+        return self._rows.residuals("quantile")
+
     def predict(
         self, data: Any = None, *, random: Random = True, which: str = "mean", groups: Any = None
     ) -> Any:
@@ -152,9 +162,11 @@ class CrossedResults(CoefficientResults, RandomTermResults):
             It need not hold the response. For a model from arrays, the new ``exog``.
         random : bool or list of str
             The groups whose predicted effects to include. A new level's effect is zero.
-        which : {"mean", "linear", "marginal"}
+        which : {"mean", "linear", "marginal", "prob"}
             The response scale, the link scale, or the mean averaged over the random effects:
-            over all of them, unless ``random`` lists some to condition on.
+            over all of them, unless ``random`` lists some to condition on. For an ordinal
+            model the mean is the expected score, and ``"prob"`` gives a frame with each
+            category's chance.
         groups : array, optional
             The new groups, for a model from arrays.
 
@@ -174,7 +186,7 @@ class CrossedResults(CoefficientResults, RandomTermResults):
         which: str = "mean",
         weights: Any = None,
         groups: Any = None,
-    ) -> Prediction:
+    ) -> Prediction | CategoryPrediction:
         """Predict as ``predict`` does, with standard errors and intervals. Call ``summary_frame()``
         on the result to see them.
 
@@ -197,8 +209,8 @@ class CrossedResults(CoefficientResults, RandomTermResults):
         """Draw new responses: a Series, or with ``nsim`` a frame of that many columns.
 
         The groups in ``random`` keep their predicted effects, and the others get new ones.
-        Binomial counts come as successes. The rows' weights and trials are found as in
-        ``get_prediction``. A dispersion is not simulated.
+        Binomial counts come as successes, and ordered labels as labels. The rows' weights and
+        trials are found as in ``get_prediction``. Schall's dispersion is not simulated.
         """
         return self._rows.simulate(nsim, data, random, weights, seed)
 
@@ -208,7 +220,8 @@ class CrossedResults(CoefficientResults, RandomTermResults):
         return summarize(self, self._record, self._details.variance_errors, alpha)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return a frame with one line for each coefficient, variance and covariance."""
+        """Return a frame with one line for each coefficient, variance, covariance and parameter of
+        the family."""
         return tidy_table(self, self._record, self._details.variance_errors, alpha)
 
     def compare_naive(self) -> NaiveComparison:
@@ -264,11 +277,15 @@ class CrossedResults(CoefficientResults, RandomTermResults):
         return plots.normal_quantiles((effects / spreads).to_numpy(), label, ax)
 
     def plot_residuals(self, ax: Any = None) -> Any:
-        """Plot the Pearson residuals against the fitted values, and return the figure."""
-        fitted, left = self.fittedvalues, self.resid_pearson
+        """Plot the residuals against the fitted values, and return the figure. They are the
+        quantile residuals if the response is discrete or can be exactly zero, and else
+        Pearson's."""
+        has_atoms = self._record.family.has_atoms
+        fitted, left = self.fittedvalues, self.resid_quantile if has_atoms else self.resid_pearson
         if not isinstance(fitted, pd.Series):
             fitted, left = fitted.compute(), left.compute()
-        return plots.residuals(fitted.to_numpy(), left.to_numpy(), "Pearson residual", ax)
+        kind = "randomized quantile residual" if has_atoms else "Pearson residual"
+        return plots.residuals(fitted.to_numpy(), left.to_numpy(), kind, ax)
 
     def plot_convergence(self, ax: Any = None) -> Any:
         """Plot the relative change at each iteration, and return the figure."""
@@ -290,8 +307,8 @@ class CrossedGLSResults(CrossedResults):
     """A fitted linear model."""
 
 
-class CrossedGLMResults(CrossedResults):
-    """A fitted binomial or Poisson model."""
+class CrossedGLMResults(CrossedResults, OwnParameterResults):
+    """A fitted generalized model."""
 
     @property
     def resid_response(self) -> Any:
@@ -300,7 +317,7 @@ class CrossedGLMResults(CrossedResults):
 
     @property
     def resid_deviance(self) -> Any:
-        """The signed root of each row's deviance."""
+        """The signed root of each row's deviance. For gamma and Tweedie that is over the scale."""
         return self._rows.residuals("deviance")
 
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -28,11 +28,11 @@ class CoefficientResults:
     @property
     def params(self) -> pd.Series:
         """The coefficients, with patsy's names. Aliased columns are left out."""
-        return self._series(self._record.basis.to_user @ self._record.coefficients)
+        return self._series(self._record.to_user @ self._record.coefficients)
 
     def cov_params(self) -> pd.DataFrame:
         """Return the coefficients' covariance."""
-        record, to_user = self._record, self._record.basis.to_user
+        record, to_user = self._record, self._record.to_user
         return pd.DataFrame(
             symmetric(to_user @ record.covariance @ to_user.T), record.names, record.names
         )
@@ -45,7 +45,7 @@ class CoefficientResults:
     @property
     def bse(self) -> pd.Series:
         """The coefficients' standard errors."""
-        return self._series(Wald(self._record).errors(self._record.basis.to_user))
+        return self._series(Wald(self._record).errors(self._record.to_user))
 
     @property
     def use_t(self) -> bool:
@@ -55,12 +55,12 @@ class CoefficientResults:
     @property
     def df(self) -> pd.Series:
         """Each coefficient's degrees of freedom: infinite, unless ``ddf="satterthwaite"``."""
-        return self._series(Wald(self._record).degrees(self._record.basis.to_user))
+        return self._series(Wald(self._record).degrees(self._record.to_user))
 
     @property
     def df_resid(self) -> int:
         """The number of rows less the number of coefficients."""
-        return self._record.design.nobs - len(self._record.names)
+        return self._record.design.nobs - len(self._record.coefficients)
 
     @property
     def tvalues(self) -> pd.Series:

@@ -13,8 +13,8 @@ from crossmix.runtime.arrays import Array
 
 
 class NaiveComparison:
-    """A comparison that shows how wrong OLS, or plain logistic or Poisson regression, would have
-    been.
+    """A comparison that shows how wrong OLS, or the same family without random effects, would
+    have been.
 
     Attributes
     ----------
@@ -34,7 +34,7 @@ class NaiveComparison:
     """
 
     def __init__(self, record: FitRecord, naive: NaiveFit) -> None:
-        to_user, names = record.basis.to_user, record.names
+        to_user, names = record.to_user, record.names
         self._is_linear, self._formula = record.family.is_linear, record.design.formula
 
         def errors(covariance: Array) -> Array:
@@ -42,6 +42,7 @@ class NaiveComparison:
             return np.sqrt(np.where(variances >= 0, variances, np.nan))
 
         few = np.zeros(len(names), bool) if naive.few_clusters is None else naive.few_clusters
+        few = few[len(few) - len(names) :]
         columns = {
             "naive": to_user @ naive.coefficients,
             "naive_se": errors(naive.stated),
@@ -55,8 +56,8 @@ class NaiveComparison:
         self._clusters_counted = naive.few_clusters is not None
         self.naivety = ((table.true_se / table.naive_se) ** 2).rename("naivety")
         self.inefficiency = ((table.true_se / table.mixed_se) ** 2).rename("inefficiency")
-        self.max_naivety, first = _worst(naive.true, naive.stated, to_user)
-        self.max_inefficiency, second = _worst(naive.true, naive.mixed, to_user)
+        self.max_naivety, first = _worst(naive.true, naive.stated, record)
+        self.max_inefficiency, second = _worst(naive.true, naive.mixed, record)
         self.worst_combinations = pd.DataFrame({"naivety": first, "inefficiency": second}, names)
 
     @property
@@ -109,8 +110,9 @@ class NaiveComparison:
         if not self._is_linear:
             notes.append(
                 "The two models estimate different coefficients: the GLM's are averaged over the "
-                "random effects. For a binary response they are attenuated towards zero, which "
-                "also makes the inefficiency look smaller. For counts the intercept is higher."
+                "random effects. For a binary or ordinal response they are attenuated towards "
+                "zero, which also makes the inefficiency look smaller. Under the log link the "
+                "intercept is higher."
             )
         return Report(
             f"{plain} beside {mixed}", [Table(headers, rows)], notes, f"Formula: {self._formula}"
@@ -131,13 +133,15 @@ class NaiveComparison:
         return self.summary().as_html()
 
 
-def _worst(top: Array, bottom: Array, to_user: Array) -> tuple[float, Array]:
+def _worst(top: Array, bottom: Array, record: FitRecord) -> tuple[float, Array]:
     """Return the largest ratio c'(top)c / c'(bottom)c, which is a generalized eigenvalue, and its
     combination of the user's coefficients, scaled to unit length."""
+    to_user = record.to_user
     try:
-        values, vectors = linalg.eigh(top, bottom)
-        combination = np.linalg.solve(to_user.T, vectors[:, -1])
+        lines, triangle = np.linalg.qr(to_user.T)  # Without an intercept that is not shown.
+        values, vectors = linalg.eigh(lines.T @ top @ lines, lines.T @ bottom @ lines)
+        combination = np.linalg.solve(triangle, vectors[:, -1])
     except (np.linalg.LinAlgError, ValueError, IndexError):  # No coefficients, or separation.
-        return np.nan, np.full(len(top), np.nan)
+        return np.nan, np.full(len(to_user), np.nan)
     largest = combination[np.abs(combination).argmax()]
     return float(values[-1]), combination / np.linalg.norm(combination) * np.sign(largest)

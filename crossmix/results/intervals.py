@@ -1,5 +1,6 @@
-"""What is computed for each row: means, residuals, and intervals for means and for new rows."""
+"""What is computed for each row: means, and intervals for means and for new rows."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -8,8 +9,6 @@ import numpy as np
 import pandas as pd
 
 from crossmix.design.design import CodedBatch
-from crossmix.design.evaluation.values import RESPONSE
-from crossmix.design.response import code_response
 from crossmix.exceptions import InferenceWarning, warn
 from crossmix.families.family import Family, GeneralizedFamily
 from crossmix.inference.satterthwaite import matched_degrees
@@ -22,13 +21,14 @@ from crossmix.runtime.threads import ordered_map
 
 # The rows whose quantiles are found at once. With twenty nodes each, the arrays stay in the cache.
 _CHUNK_ROWS = 8_192
-# A prediction is the response's mean, the linear predictor, or the mean over the random effects.
 _BEND_STEP = 1e-3  # In eta, for a central difference of the mean's slope.
+_OWN_STEP = 1e-5  # In standard errors, for a difference in the family's own parameters.
+# A prediction is the response's mean, the linear predictor, or the mean over the random effects.
 SCALES = ("mean", "linear", "marginal")
 # A row's intervals are made from its linear predictor; the variances from estimation error, from
-# new levels, and from the groups not conditioned on; its size (its weight or trials); and the
-# degrees of freedom for its mean and for a new row.
-PARTS = ["linear", "error", "new", "left_out", "size", "mean_df", "row_df"]
+# new levels, and from the groups not conditioned on; its size (its weight or trials); the
+# degrees of freedom for its mean and for a new row; and any logit of a structural zero.
+PARTS = ["linear", "error", "new", "left_out", "size", "mean_df", "row_df", "logit"]
 # The columns of ``summary_frame``.
 _FRAME = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper", "obs_ci_lower", "obs_ci_upper"]
 _ANY_ALPHA = 0.05  # The alpha passed when only columns that do not depend on it are wanted.
@@ -37,7 +37,8 @@ _ANY_ALPHA = 0.05  # The alpha passed when only columns that do not depend on it
 def mean_of(predictor: Predictor, which: str, rows: CodedBatch) -> Array:
     """Return each row's prediction of the kind ``which``, one of ``SCALES``. A marginal mean is
     averaged over the effects of new levels and of the groups not conditioned on."""
-    eta, family = predictor.linear(rows), predictor.record.family
+    eta, record = predictor.linear(rows), predictor.record
+    family = record.family.on(record.design.inflation_rows(rows))
     if family.is_linear or which == "linear":
         return eta
     if which == "mean":
@@ -46,46 +47,73 @@ def mean_of(predictor: Predictor, which: str, rows: CodedBatch) -> Array:
     return family.averaged(eta, variance)[0]
 
 
-def residual_of(predictor: Predictor, kind: str, rows: CodedBatch) -> Array:
-    """Return each row's ``"response"``, ``"pearson"`` or ``"deviance"`` residual."""
-    record, eta = predictor.record, predictor.linear(rows)
-    y, trials = code_response(rows.values[RESPONSE, record.design.response.code])
-    weights = np.prod([each for each in (rows.weights(), trials) if len(each)], axis=0)
-    if kind == "response":
-        return y - record.family.mean(eta)
-    return record.family.residuals(kind, y, eta, weights, record.scale)
-
-
 def parts_of(predictor: Predictor, which: str, rows: CodedBatch) -> Array:
     """Return what each row's intervals are made from, in the columns named in ``PARTS``."""
     error, sizes = predictor.error_variance(rows), sizes_of(predictor.record.design, rows)
     new, left_out = (predictor.unknown_variance(rows, conditioned) for conditioned in (True, False))
     degrees = _degrees(predictor, rows, error, new, left_out, sizes)
     eta = predictor.linear(rows)
-    if which == "marginal":
-        error = np.maximum(error + _averaging_error(predictor, rows, eta, new + left_out), 0.0)
-    return np.column_stack([eta, error, new, left_out, sizes, *degrees])
-
-
-def _averaging_error(predictor: Predictor, rows: CodedBatch, eta: Array, variance: Array) -> Array:
-    """Return what estimating the variances adds to a marginal mean's error variance, on the scale
-    of eta. It is often negative, as the coefficients grow with a variance that flattens the mean.
-
-    The mean m is averaged over a normal of variance v, so dm/dv = m'' / 2. A change in v thus acts
-    as one in eta that is m'' / 2m' times as large.
-    """
-    record, joint = predictor.record, predictor.record.joint_errors
-    total = np.zeros(rows.length)
-    if joint is None:
-        return total
-    lower, upper = (
-        np.log(record.family.averaged(eta + step, np.nan_to_num(variance))[1] + TINY)
-        for step in (-_BEND_STEP, _BEND_STEP)
+    record = predictor.record
+    if which != "linear" and record.joint_errors is not None:
+        averaged = np.nan_to_num(new + left_out) if which == "marginal" else None
+        error = np.maximum(error + _joint_error(predictor, rows, eta, averaged), 0.0)
+    logits = record.family.logits(record.design.inflation_rows(rows))
+    return np.column_stack(
+        [eta, error, new, left_out, sizes, *degrees, logits if len(logits) else 0 * eta]
     )
-    shifts = record.design.fixed_rows(rows) @ (record.basis.for_new_rows @ joint.coefficients.T)
-    for shift, moved in zip(shifts.T, map(list, zip(*joint.covariances, strict=True)), strict=True):
-        change = sum(predictor.unknown_variance(rows, each, moved) for each in (True, False))
-        as_eta = change * (upper - lower) / (4 * _BEND_STEP)
+
+
+def coefficient_shifts(record: FitRecord, rows: CodedBatch) -> Array:
+    """Return how far each row's fixed part moves along each direction of the joint errors."""
+    if record.joint_errors is None:
+        return np.empty((0, rows.length))
+    moves = record.basis.for_new_rows @ record.joint_errors.coefficients.T
+    return (record.design.fixed_rows(rows) @ moves).T
+
+
+def own_changes(record: FitRecord, function: Callable[[Any], Array]) -> Iterator[Array | float]:
+    """Yield the change in a function of the family, as its own parameters move along each direction
+    of the joint errors."""
+    family, joint = record.family, record.joint_errors
+    here = function(family) if joint is not None and joint.own.any() else 0.0
+    for move in () if joint is None else joint.own:
+        moved = family.with_own_values(family.own_values + _OWN_STEP * move)
+        yield (function(moved) - here) / _OWN_STEP if move.any() else 0.0
+
+
+def _joint_error(
+    predictor: Predictor, rows: CodedBatch, eta: Array, variance: Array | None
+) -> Array:
+    """Return what estimating the variances and the family's own parameters adds to a mean's error
+    variance, on the scale of eta. ``variance`` is what the mean is averaged over, if anything. The
+    result is often negative, as the coefficients grow with a variance that flattens the mean.
+
+    A change in a parameter acts as one in eta that moves the mean m as far. If m is averaged over a
+    normal of variance v, then dm/dv = m'' / 2.
+    """
+    record, joint, total = predictor.record, predictor.record.joint_errors, np.zeros(rows.length)
+    if joint is None or (variance is None and not joint.own.any()):
+        return total
+    columns = record.design.inflation_rows(rows)
+
+    def mean_and_slope(family: Family, at: Array) -> tuple[Array, ...]:
+        own = family.on(columns)
+        return (
+            (own.mean(at), own.mean_slope(at)) if variance is None else own.averaged(at, variance)
+        )
+
+    lower, upper = (
+        mean_and_slope(record.family, eta + step)[1] + TINY for step in (-_BEND_STEP, _BEND_STEP)
+    )
+    own = own_changes(record, lambda family: mean_and_slope(family, eta)[0])
+    covariances = map(list, zip(*joint.covariances, strict=True))
+    for shift, change, moved in zip(
+        coefficient_shifts(record, rows), own, covariances, strict=True
+    ):
+        as_eta = 2 * change / (lower + upper)
+        if variance is not None:
+            widening = sum(predictor.unknown_variance(rows, each, moved) for each in (True, False))
+            as_eta += widening * (np.log(upper) - np.log(lower)) / (4 * _BEND_STEP)
         total += as_eta * (2 * shift + as_eta)
     return total
 
@@ -131,10 +159,10 @@ class Intervals:
     with_rows: bool = True  # Whether the interval for a new row is wanted.
 
     def __call__(self, parts: pd.DataFrame) -> pd.DataFrame:
-        eta, error, new, left_out, sizes, mean_df, row_df = (
+        eta, error, new, left_out, sizes, mean_df, row_df, logits = (
             parts[name].to_numpy() for name in PARTS
         )
-        family, z = self.family, quantile(self.alpha, mean_df)
+        family, z = self.family.with_logits(logits), quantile(self.alpha, mean_df)
         averaged = self.which == "marginal"
         spread, total = np.sqrt(error if averaged else error + new), error + new + left_out
         points = [eta, eta - z * spread, eta + z * spread]
@@ -152,13 +180,13 @@ class Intervals:
                 for each in points
             ]
             columns = [found[0][0], found[0][1] * spread, found[1][0], found[2][0]]
-            columns += self._outcomes(family, eta, total, sizes) if self.with_rows else []
+            columns += self._outcomes(family, eta, total, sizes, logits) if self.with_rows else []
         return pd.DataFrame(dict(zip(_FRAME, columns, strict=False)), parts.index, copy=False)
 
     def _outcomes(
-        self, family: GeneralizedFamily, eta: Array, variance: Array, sizes: Array
+        self, family: GeneralizedFamily, eta: Array, variance: Array, sizes: Array, logits: Array
     ) -> list[Array]:
-        """Return the lower and upper quantiles of a new count, or of a new proportion of successes.
+        """Return the lower and upper quantiles of a new response, or proportion of successes.
         They are NaN, with a warning, where the trials are unknown."""
         ends = np.full((2, len(eta)), np.nan)
         if lacking := int((np.isnan(sizes) & ~np.isnan(eta)).sum()):
@@ -173,8 +201,9 @@ class Intervals:
 
         def fill(part: slice) -> None:
             rows = known[part]
+            own = family.with_logits(logits[rows])
             for end, level in zip(ends, (self.alpha / 2, 1 - self.alpha / 2), strict=True):
-                end[rows] = family.quantile(level, eta[rows], spread[rows], sizes[rows], dispersion)
+                end[rows] = own.quantile(level, eta[rows], spread[rows], sizes[rows], dispersion)
 
         list(ordered_map(fill, list(chunks(len(known), _CHUNK_ROWS))))
         return list(ends)

@@ -12,6 +12,7 @@ from crossmix.design.design import Design
 from crossmix.design.evaluation.values import WEIGHT
 from crossmix.design.learn import ModelData
 from crossmix.estimators.estimate import Estimate
+from crossmix.estimators.generalized.own.plain import with_own_parameters
 from crossmix.estimators.job import FitJob
 from crossmix.estimators.methods import Estimator
 from crossmix.estimators.variances.entries import CovarianceEntries
@@ -131,6 +132,7 @@ class LiveDetails:
         with self.fitted() as (job, estimate):
             sample, family = job.sample, self.record.family
             plain = estimate.plain or naive.ordinary_least_squares(sample)
+            plain = with_own_parameters(sample, plain)
             sandwich = cluster_robust.plain_sandwich(sample, family, plain)
             few = sandwich.effective_clusters(estimate) < cluster_robust.FEWEST_EFFECTIVE
             return NaiveFit(

@@ -6,6 +6,7 @@ from scipy import special
 
 from crossmix.estimators.methods import WITHOUT_LIKELIHOOD
 from crossmix.exceptions import InferenceWarning, NotAvailableError, warn
+from crossmix.results.families.parameters import own_table
 from crossmix.results.live_details import LiveDetails
 from crossmix.results.prediction.rowwise import needs_data
 from crossmix.results.record import RESIDUAL, FitDetails, FitRecord
@@ -54,8 +55,9 @@ class RandomTermResults:
 
     @property
     def scale(self) -> float:
-        """The residual variance, or the dispersion."""
-        return self._record.scale
+        """The residual variance, or the dispersion. A gamma or Tweedie response has the variance
+        scale * mean^power."""
+        return float(self._record.family.parameters.get("scale", self._record.scale))
 
     def _errors(self) -> Array:
         """Return the standard errors of the variances and then the scale, and warn with their note
@@ -72,13 +74,15 @@ class RandomTermResults:
 
     @property
     def scale_se(self) -> float:
-        """The residual variance's standard error. It is NaN if held, and for a dispersion."""
+        """The scale's standard error. It is NaN if held, and for Schall's dispersion."""
+        if "scale" in self._record.family.estimated:
+            return float(own_table(self._record, "scale")["std_error"].item())
         return float(self._errors()[-1])
 
     @property
     def singular(self) -> bool:
-        """Whether a variance is zero, or a covariance matrix lacks full rank."""
-        return self._record.singular
+        """Whether a variance is zero, a covariance matrix lacks full rank, or ``alpha`` is zero."""
+        return self._record.lacks_rank or self._record.family.boundary is not None
 
     def conf_int_vcomp(self, alpha: float = 0.05, method: str = "chi2") -> pd.DataFrame:
         """Return confidence intervals for the variances. They never reach below zero.
@@ -141,6 +145,11 @@ class RandomTermResults:
         residual's. In a generalized model, an effect for each row is overdispersion, and so belongs
         to the residual."""
         parts, layout = self._details.variance_parts.copy(), self._record.design.layout
+        if self._record.design.inflation is not None:
+            raise NotAvailableError(
+                "The ICC and R-squared are not defined with inflation=, since a structural zero "
+                "has no place on the link scale. Compare the variances in vcomp, or fits by aic."
+            )
         for k, term in enumerate(layout.terms, 1):
             if not self._record.family.has_residual_variance and term.levels == layout.nobs:
                 parts[-1], parts[k] = parts[-1] + parts[k], 0.0

@@ -44,7 +44,7 @@ class FitRecord:
     scale: float
     effects: list[Array]  # For each term, (levels, width)
     held: list[str]  # The labels of the variances that were given.
-    free_variances: int  # The length of theta.
+    free_variances: int  # The length of theta, with the family's own free parameters.
     converged: bool
     notes: list[str]  # For the summary. They include the fit's warnings.
     history: Array  # (iterations, variances + 3): the variances, scale, change and sweeps
@@ -60,6 +60,18 @@ class FitRecord:
         """Whether the scale is a parameter of the fit: a residual variance, or a dispersion."""
         return self.family.has_residual_variance or self.method == "schall"
 
+    @property
+    def hides_intercept(self) -> bool:
+        """Whether the first coefficient is an intercept that the user sees only in the
+        thresholds."""
+        subterms = self.design.fixed.subterms
+        return self.family.is_ordered and bool(subterms) and not subterms[0].variables
+
+    @property
+    def to_user(self) -> Array:
+        """The matrix that takes the coefficients to those that are shown, which have ``names``."""
+        return self.basis.to_user[int(self.hides_intercept) :]
+
     @cached_property
     def _all_names(self) -> list[str]:
         return [plain_name(name) if self.from_arrays else name for name in self.design.fixed.names]
@@ -67,7 +79,7 @@ class FitRecord:
     @cached_property
     def names(self) -> list[str]:
         """The coefficients' names, without those of the aliased columns."""
-        return [self._all_names[k] for k in self.basis.kept]
+        return [self._all_names[k] for k in self.basis.kept[int(self.hides_intercept) :]]
 
     @property
     def dropped_names(self) -> list[str]:
@@ -88,8 +100,8 @@ class FitRecord:
         return {name: parts[self.design.position(name)] for name in self.design.groups}
 
     @property
-    def singular(self) -> bool:
-        """Whether a variance is zero, or a term's covariance lacks full rank."""
+    def lacks_rank(self) -> bool:
+        """Whether a term's covariance lacks full rank, as a variance of zero does."""
         for term, covariance in zip(self.design.layout.terms, self.covariances, strict=True):
             sizes = np.sqrt(np.abs(np.diag(covariance)))
             if not sizes.all() or (

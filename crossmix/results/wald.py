@@ -90,7 +90,7 @@ class Wald:
                 f"Cannot read the hypothesis: {error}\nGive a matrix with one column for each of "
                 f"{self.record.names}, or text such as 'x = 0, a = b'." + aliased * bool(dropped)
             ) from None
-        return found.coefs @ self.record.basis.to_user, found.constants[:, 0]
+        return found.coefs @ self.record.to_user, found.constants[:, 0]
 
     def t_test(self, hypotheses: Any) -> Any:
         """Test each hypothesis on its own, and return statsmodels' ``ContrastResults``."""

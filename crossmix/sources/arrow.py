@@ -46,6 +46,9 @@ def _categorical(column: Any, keep_order: bool) -> pd.Series:
     except (ValueError, NotImplementedError):  # Arrow allows nulls and repeats in a dictionary.
         chunks = [chunk.dictionary_decode() for chunk in column.chunks]
         return to_series(pa.chunked_array(chunks, column.type.value_type), is_declared=True)
+    first, *others = [chunk.dictionary for chunk in column.chunks if len(chunk)] or [None]
+    if not all(each.equals(first) for each in others):  # Arrow's merger of them is no ranking.
+        series = series.cat.as_unordered()
     return series if keep_order else with_sorted_categories(series)
 
 

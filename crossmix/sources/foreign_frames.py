@@ -46,7 +46,7 @@ class _ForeignFrame(Source):
             values = column.fill_null(0).to_numpy()
             return pd.Series(pd.arrays.IntegerArray(values, column.is_null().to_numpy()))
         if column.dtype == narwhals.Enum:
-            return pd.Series(pd.Categorical(column.to_numpy(), column.dtype.categories))
+            return pd.Series(pd.Categorical(column.to_numpy(), column.dtype.categories, True))
         values = pd.Series(column.to_numpy())
         if zone := getattr(column.dtype, "time_zone", None):
             return values.dt.tz_localize("UTC").dt.tz_convert(zone)

@@ -7,7 +7,7 @@ from scipy import optimize
 
 import crossmix as cm
 from crossmix.estimators.linear import deviance, reml
-from crossmix.estimators.variances.boundary import _above_floors
+from crossmix.estimators.variances.boundary import _by_guessing
 from tests.data import CROSSED, crossed
 
 
@@ -16,7 +16,7 @@ def test_the_step_above_floors_is_the_bounded_minimum(seed):
     rng = np.random.default_rng(seed)
     root, target = np.eye(5) + 0.3 * rng.normal(size=(5, 5)), 2 * rng.normal(size=5)
     floors, gradient, hessian = -rng.random(5), -root.T @ target, root.T @ root
-    found = _above_floors(gradient, hessian, floors, np.linalg.solve(root, target) < floors)
+    found = _by_guessing(gradient, hessian, floors, np.linalg.solve(root, target) < floors)
     expected = optimize.lsq_linear(root, target, (floors, np.inf), method="bvls").x
     assert_allclose(found, expected, atol=1e-9)
 

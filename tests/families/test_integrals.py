@@ -6,13 +6,14 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special
 
-from crossmix.families.accuracy import COARSE, FINE, MOST_RULE_NODES
+from crossmix.families.integrals.accuracy import COARSE, FINE, MOST_RULE_NODES
 from crossmix.families.table import FAMILIES
 from crossmix.runtime.vectors import exp, load, log, store
 
 LOG_DENSITIES = {
     "logit": lambda y, eta: y * special.log_expit(eta) + (1 - y) * special.log_expit(-eta),
     "probit": lambda y, eta: y * special.log_ndtr(eta) + (1 - y) * special.log_ndtr(-eta),
+    "cloglog": lambda y, eta: y * np.log(-np.expm1(-np.exp(eta))) - (1 - y) * np.exp(eta),
     "log": lambda y, eta: y * eta - np.exp(eta),
 }
 
@@ -60,7 +61,7 @@ def on_grid(link, accuracy, y, weight, variance, points):
 @pytest.mark.parametrize(
     ("link", "y", "weight"),
     [
-        *((link, y, 1) for link in ("logit", "probit") for y in (0.0, 1.0)),
+        *((link, y, 1) for link in ("logit", "probit", "cloglog") for y in (0.0, 1.0)),
         *((link, *counts) for link in ("logit", "probit") for counts in [(0.0, 40), (0.3, 200)]),
         *(("log", y, 1) for y in (0.0, 1.0, 7.0, 900.0)),
     ],

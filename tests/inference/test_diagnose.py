@@ -77,7 +77,7 @@ def test_simulation_options():
     assert frame.row.value_counts().std() > 20
     assert not frame.duplicated(["row", "col"]).any()
     assert cm.datasets.simulate(seed=3).equals(cm.datasets.simulate(seed=3))
-    assert len(cm.datasets.names()) == 12
+    assert len(cm.datasets.names()) == 13
     with pytest.raises(ValueError, match="add to at least 1"):
         cm.datasets.simulate(rho=0.2)
     with pytest.raises(ValueError, match="penicillin"):

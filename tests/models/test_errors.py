@@ -90,10 +90,10 @@ def test_slopes_that_no_data_could_estimate(right, message):
 def test_bad_generalized_models():
     frame, formula = crossed(), "z ~ x + (1|a)"
     families = {
-        "'gamma'": "gamma",
+        "'beta'": "beta",
         "crossmix.gls": "gaussian",
-        "'NegativeBinomial'": sm.families.NegativeBinomial(alpha=1),
-        "'CLogLog'": sm.families.Binomial(sm.families.links.CLogLog()),
+        "'InverseGaussian'": sm.families.InverseGaussian(),
+        "'LogLog'": sm.families.Binomial(sm.families.links.LogLog()),
     }
     for message, family in families.items():
         with pytest.raises(ValueError, match=message):

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
 import crossmix as cm
-from crossmix.families.counts import MixedCounts
+from crossmix.families.shared.count_quantiles import MixedCounts
 from crossmix.families.table import FAMILIES
 from tests.data import crossed, load
 
@@ -35,7 +35,9 @@ def new_row_interval(fit, data=None, **options):
     return fit.get_prediction(data, **options).conf_int(obs=True)
 
 
-@pytest.mark.parametrize("kind", [k for k in FAMILIES if not FAMILIES[k].is_linear], ids="-".join)
+@pytest.mark.parametrize(
+    "kind", [k for k in FAMILIES if k[0] in ("binomial", "poisson")], ids="-".join
+)
 def test_count_quantiles_are_those_of_a_dense_integral(kind):
     rng, family = np.random.default_rng(0), FAMILIES[kind]
     centre, spread = rng.uniform(-3, 4, 30), np.exp(rng.uniform(-4, 1, 30))

@@ -89,3 +89,24 @@ def test_version_3_knows_how_the_coefficients_move_with_the_variances():
     fit = cm.load(FOLDER / "version-3-binary.crossmix")
     expected = json.loads((FOLDER / "version-3-marginal.json").read_text())
     assert_allclose(fit.get_prediction(NEW, which="marginal").se_mean, expected, rtol=1e-9)
+
+
+def family_answers(fit):
+    parts = {
+        "estimates": fit.tidy()[["estimate", "std_error"]].fillna(-1),
+        "likelihood": [fit.llf, fit.aic],
+        "naive": fit.compare_naive().table,
+        "prediction": fit.get_prediction(NEW).summary_frame(),
+    }
+    return {name: np.ravel(values).tolist() for name, values in parts.items()}
+
+
+@pytest.mark.parametrize(
+    ("kind", "shown"), [("ordinal", "poor|fair"), ("inflated", "held"), ("tweedie", "1.4")]
+)
+def test_version_4_knows_the_familys_own_parameters(kind, shown):
+    path = FOLDER / f"version-4-{kind}.crossmix"
+    found = family_answers(fit := cm.load(path))
+    for name, expected in json.loads(path.with_suffix(".json").read_text()).items():
+        assert_allclose(found[name], expected, rtol=1e-7, atol=1e-12, err_msg=name)
+    assert shown in str(fit.summary())

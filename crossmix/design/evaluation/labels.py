@@ -1,7 +1,7 @@
 """Turning labels into integer codes: within a batch, across batches, and for new data."""
 
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Any
 
@@ -33,13 +33,14 @@ class Labels:
     levels: pd.Index
     declared: pd.Index | None = None  # The user's own order, unused levels included.
     contrast: Any = None
+    is_ordered: bool = False  # Whether the user said that the declared order is a ranking.
 
     def __len__(self) -> int:
         return len(self.codes)
 
     def __getitem__(self, rows: Array) -> "Labels":
         kept = _compact(self.codes[rows], self.levels)
-        return Labels(kept.codes, kept.levels, self.declared, self.contrast)
+        return replace(self, codes=kept.codes, levels=kept.levels)
 
 
 def factorize(column: pd.Series) -> Labels:
@@ -47,7 +48,9 @@ def factorize(column: pd.Series) -> Labels:
     otherwise sorted."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         used = _compact(column.array.codes, column.dtype.categories)
-        return Labels(used.codes, used.levels, column.dtype.categories)
+        return replace(
+            used, declared=column.dtype.categories, is_ordered=bool(column.dtype.ordered)
+        )
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iub":
         return _factorize_integers(column.to_numpy())
     if isinstance(column.dtype, pd.StringDtype):  # Text always sorts, and one index is made.

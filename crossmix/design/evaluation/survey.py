@@ -15,7 +15,7 @@ from crossmix.design.evaluation.labels import (
     match,
     sort_order,
 )
-from crossmix.design.evaluation.values import GROUP, Key
+from crossmix.design.evaluation.values import GROUP, RESPONSE, Key
 from crossmix.design.evaluation.variables import Batch
 from crossmix.exceptions import DataError
 from crossmix.formula.parser import plain_name
@@ -66,11 +66,15 @@ class NumberRange:
 
 
 class LevelCounts:
-    """The levels of a variable, with the number of rows in each if ``counted``, or else zeros."""
+    """The levels of a variable, with the number of rows in each if ``counted``, or else zeros.
+
+    ``ranking`` has the user's ordered categories, unused ones included, if all parts agree on them.
+    """
 
     def __init__(self, name: str, labels: Labels, counted: bool) -> None:
         self._growing = GrowingLevels(name, labels.levels)
         self._declared = labels.declared
+        self.ranking = labels.declared if labels.is_ordered else None
         self._merged = False
         self.contrast: Any = labels.contrast
         size = len(labels.levels)
@@ -84,6 +88,8 @@ class LevelCounts:
         self.counts[positions] += other.counts
         if self._declared is not None and not self._declared.equals(other._declared):
             self._declared = None
+        if self._declared is None or other.ranking is None:
+            self.ranking = None
         self._merged = True
 
     @property
@@ -148,7 +154,7 @@ def survey_batch(batch: Batch, slopes: set[str]) -> Survey:
     survey = Survey(batch.length, batch.incomplete, batch.weightless)
     for key, value in batch.values.items():
         if isinstance(value, Labels):
-            survey.variables[key] = LevelCounts(key[1], value, counted=key[0] == GROUP)
+            survey.variables[key] = LevelCounts(key[1], value, counted=key[0] in (GROUP, RESPONSE))
         else:
             survey.variables[key] = NumberRange.of(value, with_moments=key[1] in slopes)
     return survey

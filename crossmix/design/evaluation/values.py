@@ -37,7 +37,7 @@ def interpret(key: Key, value: Any, length: int, as_labels: bool) -> Values:
         return _around_gaps(key, value, box, gaps, as_labels)
     value = value if _is_plain(value) else plain(value)
     kind = value.dtype.kind
-    if role in (RESPONSE, OFFSET, WEIGHT) and box is None and kind == "O":
+    if role in (RESPONSE, OFFSET, WEIGHT) and box is None and kind == "O" and not as_labels:
         # A response stored as a categorical of numbers is still numbers.
         categories = getattr(value.dtype, "categories", None)
         if categories is not None and categories.dtype.kind in "iufb":
@@ -95,7 +95,7 @@ def _labels(code: str, value: pd.Series, box: Any) -> Labels:
             "Add it, or leave those rows out."
         )
     contrast = Contrast(box.contrast, declared, is_listed_in_term=True)
-    return replace(labels, declared=declared, contrast=contrast)
+    return replace(labels, declared=declared, contrast=contrast, is_ordered=True)
 
 
 def _one_value_a_row(code: str, value: Any, length: int) -> pd.Series | Array:

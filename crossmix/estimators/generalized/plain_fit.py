@@ -45,7 +45,7 @@ def _scoring_sums(
 
 def fit_plain(sample: EstimationSample, family: GeneralizedFamily) -> PlainFit:
     """Fit by Fisher scoring with step halving. Stop early at a step that moves no row the wrong
-    way, which shows separation."""
+    way, which shows separation. The family's own parameters stay as they are."""
     announce("fit without random effects")
     columns, width = sample.basis.columns, sample.layout.raw_width
     gram = sample.shards.sum(_scoring_sums, family, width, None, None)[0]
@@ -69,4 +69,4 @@ def fit_plain(sample: EstimationSample, family: GeneralizedFamily) -> PlainFit:
         if largest < _SETTLED:
             coefficients = coefficients + step
             break
-    return PlainFit(coefficients, covariance, separation)
+    return PlainFit(coefficients, covariance, separation, family)

@@ -1,4 +1,4 @@
-"""Stopping a generalized fit whose variance keeps growing, and saying why only if it is known."""
+"""Stopping a generalized fit whose estimates keep growing, and saying why only if it is known."""
 
 import numpy as np
 
@@ -16,7 +16,7 @@ LARGEST_VARIANCE = 1000.0
 _TOO_LARGE = f"passed {LARGEST_VARIANCE:,.0f} on the link scale, where the search stops"
 _ALL_ALIKE = (
     "grows without limit, because its levels separate the response: each has only successes or "
-    "only failures"
+    "only failures, or only the highest or the lowest category"
 )
 
 
@@ -35,11 +35,12 @@ def runaway(
     space: VarianceSpace,
     covariances: list[Array],
 ) -> str | None:
-    """Return the reason why the fit must stop if some free variance is too large, or else None."""
+    """Return the reason why the fit must stop if some free variance is too large, or one of the
+    family's own parameters, and otherwise None."""
     for part in space.matrices:
         if part.is_free and np.trace(covariances[part.term]) > LARGEST_VARIANCE:
             name = sample.layout.terms[part.term].name
             pulls, rows = sample.shards.sum(_pulls, sample.layout, family, part.term)
             cause = _ALL_ALIKE if (np.abs(pulls) == rows).all() else _TOO_LARGE
             return f"the variance of {name!r} {cause}. Remove the term, or hold it with vcomp="
-    return None
+    return family.runaway

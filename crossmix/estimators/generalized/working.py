@@ -9,7 +9,7 @@ import numpy as np
 from crossmix.design.rows import Rows, TermLayout
 from crossmix.estimators.generalized.anticipation import EffectsGuess
 from crossmix.estimators.sample import EstimationSample, less_offset
-from crossmix.families.family import GeneralizedFamily
+from crossmix.families.family import LEAST_WEIGHT, GeneralizedFamily
 from crossmix.runtime.arrays import Array, chunks, positive_inverse
 from crossmix.shards.executor import Shards
 from crossmix.shards.kernels.sweeps import add_product
@@ -17,8 +17,6 @@ from crossmix.shards.shard import Shard
 from crossmix.shards.sums import LeastSquaresProblem
 from crossmix.solvers.solution import PredictedEffects
 
-# A row's curvature is at least this, since the working response divides by it.
-LEAST_WEIGHT = 1e-11
 CHUNK = 16_384  # Rows whose temporary arrays stay in the cache.
 # The most trials of a step that raises the penalized deviance. The last is taken anyway.
 _HALVINGS = 30
@@ -78,13 +76,15 @@ def linearise(
     rows, prior = shard.rows, prior_weights(shard.rows)
     weights, response, deviance = np.empty(len(eta)), np.empty(len(eta)), 0.0
     for part in chunks(len(eta), CHUNK):
-        y, point = rows.y[part], eta[part]
-        slope, curvature = family.derivatives(y, point)
+        own, point = family.on(rows.inflation[part]), eta[part]
+        density, slope, curvature = own.with_derivatives(rows.y[part], point)
         if not (observed or family.canonical):
-            curvature = family.information(point)
+            curvature = own.information(point)
+        elif family.least_curvature:
+            curvature = np.maximum(curvature, -family.least_curvature * slope)
         curvature = np.maximum(curvature, LEAST_WEIGHT)
         weights[part], response[part] = curvature * prior[part], point + slope / curvature
-        deviance -= 2 * float((family.log_density(y, point) * prior[part]).sum())
+        deviance -= 2 * float((density * prior[part]).sum())
     derived = replace(shard, weights=weights, response=less_offset(rows, response), predictor=eta)
     return derived, deviance
 
@@ -172,7 +172,9 @@ def advance_working(
 def _constant(shard: Shard, family: GeneralizedFamily) -> float:
     """Return a shard's total of the log likelihood's terms that do not depend on eta."""
     rows = shard.rows
-    return float((family.constant(rows.y, rows.trials) * prior_weights(rows)).sum())
+    return float(
+        (family.on(rows.inflation).constant(rows.y, rows.trials) * prior_weights(rows)).sum()
+    )
 
 
 def deviance_constant(shards: Shards, family: GeneralizedFamily) -> float:

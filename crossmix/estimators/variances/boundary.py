@@ -4,6 +4,8 @@ The step solves the constrained quadratic problem. So a variance reaches zero, o
 one, in a single step, and leaves again as soon as the gradient says so.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from crossmix.estimators.variances.parameters import VarianceSpace
@@ -22,6 +24,24 @@ _TO_BOUNDARY = 0.97  # Each goes at most this share of the way to the boundary, 
 # near, and the weight is divided by the second number.
 _CENTRED, _BARRIER_FALL = 0.5, 30
 _RANK_CUTOFF = 1e-10  # An eigenvalue below this share of the largest does not count to the rank.
+
+
+def above_floors(
+    find_step: Callable[[Array, Array, Array], Array],
+    theta: Array,
+    gradient: Array,
+    hessian: Array,
+    floors: Array,
+) -> Array:
+    """Return the step that ``find_step`` gives for theta, the gradient and the Hessian. A parameter
+    that would fall below its floor goes just to it, and the others' step is found again."""
+    step = find_step(theta, gradient, hessian)
+    if (low := theta + step < floors).any():
+        step = np.where(low, floors - theta, 0.0)
+        if len(rest := np.flatnonzero(~low)):
+            left = (gradient + hessian @ step)[rest]
+            step[rest] = find_step(theta[rest], left, hessian[np.ix_(rest, rest)])
+    return step
 
 
 def turned_step(space: VarianceSpace, theta: Array, gradient: Array, hessian: Array) -> Array:
@@ -59,7 +79,7 @@ def constrained_step(space: VarianceSpace, theta: Array, gradient: Array, hessia
     found = None
     if all(len(part.held) == 1 for part in space.matrices):
         floors = np.append(-origin.diagonal() / units[:count], np.full(len(units) - count, -np.inf))
-        found = _above_floors(gradient, hessian, floors, step < floors)
+        found = _by_guessing(gradient, hessian, floors, step < floors)
     if found is None:
         inside = np.zeros(len(units))
         inside[:count] = np.where(space.rows == space.columns, 1.0, -theta[:count] / units[:count])
@@ -77,7 +97,7 @@ def _cholesky(matrix: Array) -> Array | None:
         return None
 
 
-def _above_floors(gradient: Array, hessian: Array, floors: Array, on_floor: Array) -> Array | None:
+def _by_guessing(gradient: Array, hessian: Array, floors: Array, on_floor: Array) -> Array | None:
     """Return the constrained step where each parameter only has a floor, as lone variances do.
 
     ``on_floor`` is a guess of those that rest on theirs, which is corrected until it is right. That

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from crossmix.estimators.estimate import HistoryLine
 from crossmix.estimators.job import FitJob
-from crossmix.estimators.variances.boundary import turned_step
+from crossmix.estimators.variances.boundary import above_floors, turned_step
 from crossmix.estimators.variances.parameters import VarianceSpace
 from crossmix.exceptions import DataError
 from crossmix.runtime.arrays import TINY, Array, positive_inverse
@@ -32,6 +33,7 @@ _LEAST_CURVATURE, _MOST_CURVATURE = 1e-3, 50
 # An evaluation is made accurate enough for a step this many times shorter than the last.
 _NEXT_CHANGE = 10
 _ROUNDING = 1e-12  # A relative rise in the deviance that is put down to rounding.
+_NO_PLACES = np.empty(0)
 
 
 @dataclass(frozen=True)
@@ -110,30 +112,38 @@ def minimize(
     space: VarianceSpace,
     start: Array,
     job: FitJob,
+    floors: Array = _NO_PLACES,
 ) -> SearchEnd:
     """Take Newton's steps from ``start`` until their relative size is within the job's tolerance.
 
     ``evaluate`` is given theta and the relative change to expect, which shows how accurate it must
-    be. If the gradient is too noisy, the job's solver is refined, and stays so.
+    be. If the gradient is too noisy, the job's solver is refined, and stays so. ``floors`` has the
+    least value of each place of the family's own parameters, which follow the variances.
     """
     point, change = evaluate(start, np.inf), np.inf
     history: list[HistoryLine] = []
     secants: list[tuple[Array, Array]] = []
     information, retreats = np.empty((0, 0)), 0
+    find_step: Callable[..., Array] = partial(turned_step, space)
+    places, moved = slice(len(space), len(space) + len(floors)), np.inf
+    if len(floors):
+        least = np.full(len(start), -np.inf)
+        least[places] = floors
+        find_step = partial(above_floors, find_step, floors=least)
     for iteration in range(1, job.maxiter + 1):
         if point.curvature is not None:
             information, secants = point.curvature, []
         else:
-            information = point.information() if change > _SAME_INFORMATION else information
+            information = point.information() if moved > _SAME_INFORMATION else information
             point = replace(point, information=information.copy)  # This frees its solution.
         units = step_units(space, point.theta, information)
         hessian = with_secants(information, secants)
-        step = turned_step(space, point.theta, point.gradient, hessian)
+        step = find_step(point.theta, point.gradient, hessian)
         change = float(np.abs(step / units).max())
+        moved = np.abs(step[places]).max(initial=change)  # Their units grow where they are flat.
+        variances, rest = point.theta[: len(space)], point.theta[len(space) :]
         history.append(
-            HistoryLine(
-                space.entries_at(point.theta[: len(space)]), change, job.solver.state.sweeps
-            )
+            HistoryLine(space.entries_at(variances), change, job.solver.state.sweeps, rest)
         )
         announce(f"iteration {iteration}, change {change:.0e}")
         if change < _QUADRATIC and refine_if_noisy(job, point.gradients, information):

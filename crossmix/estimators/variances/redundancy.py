@@ -37,7 +37,8 @@ def redundant_directions(sample: EstimationSample, space: VarianceSpace, family:
     """Return, one to a line, the free changes of the entries that no data on this design show.
 
     For a binary response the last entry is the variance of the link's latent variable. It is
-    one by convention, so a change in it stands for rescaling the whole model.
+    one by convention, so a change in it stands for rescaling the whole model. For a family with
+    ``row_noise`` it stands for that parameter.
     """
     if not len(space) or _is_plainly_identified(sample) or _one_level_identifies(sample):
         return np.empty((0, len(space.base)))
@@ -171,6 +172,8 @@ def _null_space(space: VarianceSpace, family: Family, sums: tuple[Any, ...]) -> 
     free = space.typical_jacobian()
     if not family.has_residual_variance:
         free = free[:, free[-1] == 0]  # A dispersion does not multiply diag(1 / weight) alone.
+    if family.row_noise:
+        free = np.column_stack([free, np.eye(len(free))[-1]])
     # A row with both outcomes, or an offset that varies, shows the scale of the latent variable.
     if family.has_latent_scale and not proportions and min(offsets) == max(offsets):
         free = np.column_stack([free, np.append(space.base[:-1], 1.0)])

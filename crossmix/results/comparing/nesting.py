@@ -11,7 +11,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from crossmix.design.design import CodedBatch
+from crossmix.design.design import CodedBatch, Design
 from crossmix.design.evaluation.values import OFFSET, RESPONSE
 from crossmix.design.groups import Group
 from crossmix.design.response import code_response
@@ -72,6 +72,7 @@ def doubt_of_nesting(small: CrossedResults, large: CrossedResults) -> NestingDou
     if rows is not None and not np.allclose(_weights(rows.small), _weights(rows.large), atol=0):
         return NestingDoubt("their weights differ")
     found = [_fixed_doubt(small, large, rows), _held_doubt(small, large)]
+    found += [_family_doubt(small, large), _inflation_doubt(small, large, rows)]
     found += [_group_doubt(name, small, large, rows) for name in small._record.design.groups]
     return max(filter(None, found), key=lambda doubt: doubt.is_certain, default=None)
 
@@ -154,6 +155,53 @@ def _fixed_doubt(
     if _SharedRows(gap, rows.large).within(lambda part: part.offset()[:, None], outer_columns):
         return None
     return NestingDoubt("their offsets differ")
+
+
+def _family_doubt(small: CrossedResults, large: CrossedResults) -> NestingDoubt | None:
+    """Return a doubt unless the larger's family, with what it holds, contains the smaller's."""
+    inner, outer = small._record.family, large._record.family
+    if inner.name not in (outer.name, *outer.special_cases):
+        return NestingDoubt(f"the {outer.name} family does not contain the {inner.name}")
+    if inner.parameters.get("var_power") != outer.parameters.get("var_power"):
+        return NestingDoubt("their variance powers differ")
+    for name in outer.held:
+        own = (
+            inner.parameters[name]
+            if name in inner.held
+            else np.nan
+            if name in inner.estimated
+            else 0
+        )
+        if not np.array_equal(own, outer.parameters[name]):
+            return NestingDoubt(f"only the larger holds its {name} at that value")
+    return None
+
+
+def _inflation_columns(design: Design, rows: CodedBatch) -> Array:
+    """Return the inflation's columns for these rows."""
+    assert design.inflation is not None
+    return design.inflation_rows(rows) @ design.inflation.matrix()
+
+
+def _inflation_doubt(
+    small: CrossedResults, large: CrossedResults, rows: _SharedRows | None
+) -> NestingDoubt | None:
+    """Return a doubt unless the larger's inflation can reproduce the smaller's."""
+    designs = small._record.design, large._record.design
+    inner, outer = (each.inflation for each in designs)
+    if inner is None:
+        return None
+    if outer is None:
+        return NestingDoubt("only the smaller has an inflation")
+    if rows is not None:
+        is_within = rows.within(*(partial(_inflation_columns, each) for each in designs))
+    else:
+        terms = (each.term for each in inner.subterms)
+        is_within = all(
+            any(covers(each.term, term, outer) for each in outer.subterms) for term in terms
+        )
+    reason = "the larger's inflation does not span the smaller's"
+    return None if is_within else NestingDoubt(reason, rows is not None)
 
 
 def _held(fit: CrossedResults) -> dict[tuple[float | None, str], tuple[str, float]]:

@@ -63,14 +63,15 @@ def summary_col(
         raise ValueError(
             f"There are {len(fits)} fits and {len(names)} model_names. Give one for each."
         )
-    return side_by_side(fits, names, stars)
+    return side_by_side(fits, [fit._record for fit in fits], names, stars)
 
 
 def anova(*fits: CrossedResults) -> pd.DataFrame:
     """Return likelihood-ratio tests of nested fits, each against the next smaller one.
 
     REML fits with different fixed effects, and fits by moments, are refitted by ML. A test of a
-    variance is conservative, since zero lies on the boundary. One fit gives its ``f_table()``.
+    variance is conservative, since zero lies on the boundary. So are those of Poisson against the
+    negative binomial, and of no inflation against some. One fit gives its ``f_table()``.
 
     Fits of different rows, responses or weights are refused. Models that are not nested get a
     warning and no test, and can still be compared by ``aic`` and ``bic``.
@@ -205,9 +206,12 @@ def _comparable(fits: list[CrossedResults]) -> list[CrossedResults]:
     needed. Raise if there is no common likelihood."""
     families = {fit._record.family.name for fit in fits}
     methods = {fit.method for fit in fits}
-    if len(families) > 1:
+    if not any(
+        families <= {each.name, *each.special_cases} for each in (f._record.family for f in fits)
+    ):
         raise DataError(
-            f"The fits are of different families, {sorted(families)}. Compare fits of one."
+            f"The fits are of different families, {sorted(families)}. Compare fits of one, or of "
+            "one and its special case."
         )
     if not fits[0]._record.family.is_linear:
         if not any(methods <= each for each in _SAME_LIKELIHOOD):

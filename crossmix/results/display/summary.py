@@ -8,9 +8,10 @@ import pandas as pd
 
 from crossmix.estimators.methods import WITHOUT_LIKELIHOOD
 from crossmix.results.display.shown_fit import ShownFit
+from crossmix.results.families.parameters import own_table
 from crossmix.results.record import RESIDUAL, FitRecord, VarianceErrors
 from crossmix.results.report import Report, Table, facts, number
-from crossmix.results.wald import variance_interval
+from crossmix.results.wald import two_sided, variance_interval
 
 # Each method's name as it is printed.
 METHODS = {
@@ -24,6 +25,8 @@ METHODS = {
 }
 # With more rows, backfitting's log likelihood costs too much to compute unless it is asked for.
 _LIKELIHOOD_ROWS = 200_000
+# What a line of the family's own parameters is called, where its label does not say.
+_HEADINGS = {"thresholds": "threshold", "inflation_params": "inflation"}
 _STAR_LEVELS = (0.1, 0.05, 0.01)  # A p-value gets a star for each of these that it is below.
 
 
@@ -37,10 +40,12 @@ def _header(fit: ShownFit, record: FitRecord) -> Table:
     """Return the table of facts about the model, the data and the fit that heads a summary."""
     design = record.design
     left = [("Dep. Variable", record.response_name)]
-    if design.response.levels is not None:
+    if design.response.levels is not None and record.family.takes_trials:
         left.append(("Success", str(design.response.levels[1])))
     if not record.family.is_linear:
         left.append(("Family", f"{record.family.name} ({record.link})"))
+    if "var_power" in record.family.parameters:
+        left.append(("Variance Power", f"{record.family.parameters['var_power']:g}"))
     left += [
         ("Method", METHODS[record.method]),
         ("Solver", record.solver),
@@ -78,6 +83,25 @@ def _coefficients(fit: ShownFit, alpha: float) -> Table:
         f"[{alpha / 2:g}": (number(each, 3) for each in interval[0]),
         f"{1 - alpha / 2:g}]": (number(each, 3) for each in interval[1]),
     }
+    return Table(list(columns), list(zip(*columns.values(), strict=True)))
+
+
+def _own_parameters(record: FitRecord, name: str, alpha: float) -> Table:
+    """Return the table of one of the family's own parameters. Only the inflation's coefficients
+    have a natural value of zero, and so a test."""
+    table = own_table(record, name, alpha)
+    errors = ["held"] * len(table) if name in record.family.held else map(number, table.std_error)
+    columns = {
+        _HEADINGS.get(name, ""): table.index,
+        "coef": map(number, table.estimate),
+        "std err": errors,
+    }
+    if name == "inflation_params" and name not in record.family.held:
+        z = (table.estimate / table.std_error).to_numpy()
+        for heading, values in (("z", z), ("P>|z|", two_sided(z, np.full(len(z), np.inf)))):
+            columns[heading] = ["" if np.isnan(each) else f"{each:.3f}" for each in values]
+    columns[f"[{alpha / 2:g}"] = (number(each, 3) for each in table.lower)
+    columns[f"{1 - alpha / 2:g}]"] = (number(each, 3) for each in table.upper)
     return Table(list(columns), list(zip(*columns.values(), strict=True)))
 
 
@@ -127,7 +151,7 @@ def summarize(fit: ShownFit, record: FitRecord, errors: VarianceErrors, alpha: f
             if count
         ]
         notes.append(f"Dropped: {' and '.join(parts)}.")
-    if record.singular:
+    if record.lacks_rank:
         notes.append(
             "The fit is singular: a variance is zero, or a correlation is plus or minus one."
         )
@@ -139,6 +163,7 @@ def summarize(fit: ShownFit, record: FitRecord, errors: VarianceErrors, alpha: f
         notes.append(f"The log-likelihood has a Monte Carlo error of {fit.llf_error:.2g}.")
     kind = "Linear" if record.family.is_linear else "Generalized Linear"
     tables = [_header(fit, record), _coefficients(fit, alpha), _variances(fit, record, errors)]
+    tables += [_own_parameters(record, name, alpha) for name in record.family.estimated]
     return Report(
         f"Crossed {kind} Mixed Model Results", tables, notes, f"Formula: {design.formula}"
     )
@@ -147,7 +172,8 @@ def summarize(fit: ShownFit, record: FitRecord, errors: VarianceErrors, alpha: f
 def tidy_table(
     fit: ShownFit, record: FitRecord, errors: VarianceErrors, alpha: float
 ) -> pd.DataFrame:
-    """Return a frame with one line for each coefficient, variance and covariance."""
+    """Return a frame with one line for each coefficient, variance, covariance and parameter of the
+    family."""
     columns = ["effect", "group", "term", "estimate", "std_error", "lower", "upper"]
     tests = {"statistic": fit.tvalues, "df": fit.df, "pvalue": fit.pvalues}
     fixed = zip(record.names, fit.params, fit.bse, *fit.conf_int(alpha).to_numpy().T, strict=True)
@@ -169,10 +195,25 @@ def tidy_table(
             )
     if record.estimates_scale:
         add_variance(RESIDUAL, None, record.scale, 1)
+    for name in record.family.estimated:
+        effect = _HEADINGS.get(name, "family")
+        lines += [(effect, None, *line) for line in own_table(record, name, alpha).itertuples()]
     return pd.DataFrame(lines, columns=columns).join(pd.DataFrame(tests).reset_index(drop=True))
 
 
-def side_by_side(fits: Sequence[ShownFit], names: Sequence[str], stars: bool) -> Report:
+def _own_estimates(record: FitRecord) -> dict[str, str]:
+    """Return the family's own parameters as text, by their labels. The scale is left out."""
+    return {
+        f"{_HEADINGS.get(name, '')} {label}".strip(): number(value)
+        for name in record.family.estimated
+        if name != "scale"
+        for label, value in own_table(record, name).estimate.items()
+    }
+
+
+def side_by_side(
+    fits: Sequence[ShownFit], records: Sequence[FitRecord], names: Sequence[str], stars: bool
+) -> Report:
     """Return a report with a column for each fit. ``stars`` marks the small p-values."""
 
     def lines(values: list[dict[str, str]]) -> list[list[str]]:
@@ -191,6 +232,7 @@ def side_by_side(fits: Sequence[ShownFit], names: Sequence[str], stars: bool) ->
         for estimate, error in zip(estimates, errors, strict=True)
         for row in (estimate, ["", *error[1:]])
     ]
+    rows += lines(list(map(_own_estimates, records)))
     rows += lines([{f"Var({k})": number(v) for k, v in fit.vcomp.items()} for fit in fits])
     rows += lines(
         [{"Scale": number(f.scale), "Method": METHODS[f.method], "N": str(f.nobs)} for f in fits]

@@ -13,6 +13,7 @@ from crossmix.design.evaluation.survey import with_groups
 from crossmix.design.evaluation.values import GROUP
 from crossmix.design.evaluation.variables import Batch, Variables
 from crossmix.design.evaluation.whole_columns import in_parts_error
+from crossmix.design.rows import CONSTANT
 from crossmix.exceptions import AliasedWarning, DataWarning, warn
 from crossmix.formula.scope import suggest_column
 from crossmix.inference.loadings import Loadings
@@ -49,22 +50,35 @@ def chosen_groups(record: FitRecord, random: bool | str | Iterable[str] | None) 
 @dataclass(frozen=True)
 class Predictor:
     """The linear predictor and its variances, conditional on the predicted effects of ``groups``. A
-    new level, whose code is negative, has an effect of zero."""
+    new level, whose code is negative, has an effect of zero.
+
+    An ordinal model's has an intercept. With ``as_shown`` that is left to the thresholds.
+    """
 
     record: FitRecord
     groups: tuple[str, ...]
     loadings: Loadings | None = None
+    as_shown: bool = False
+
+    @cached_property
+    def _columns(self) -> Array:
+        """The (raw columns, p) matrix that takes new rows to the basis's coordinates."""
+        columns = self.record.basis.for_new_rows
+        if self.as_shown and self.record.hides_intercept:
+            columns[CONSTANT] -= self.record.basis.to_user[0]
+        return columns
 
     @cached_property
     def _raw_coefficients(self) -> Array:
         """The coefficients of the raw columns."""
-        return self.record.basis.for_new_rows @ self.record.coefficients
+        return self._columns @ self.record.coefficients
 
     @cached_property
     def _raw_loadings(self) -> Array:
         """The loadings of the raw columns' coefficients on the shared directions of error."""
         assert self.loadings is not None
-        return self.record.basis.extended(self.loadings.fixed)
+        basis, fixed = self.record.basis, self.loadings.fixed
+        return fixed + (self._columns - basis.columns) @ basis.shares(fixed)
 
     def linear(self, rows: CodedBatch) -> Array:
         """Return each row's linear predictor, X beta + Z u + offset, with the chosen groups' u."""
@@ -121,7 +135,7 @@ class Predictor:
         count."""
         design, loadings = self.record.design, self.loadings
         if loadings is None:
-            shared = design.fixed_rows(rows) @ self.record.basis.for_new_rows
+            shared = design.fixed_rows(rows) @ self._columns
             return np.maximum((shared @ self.record.covariance * shared).sum(axis=1), 0.0)
         shared, total = design.fixed_rows(rows) @ self._raw_loadings, np.zeros(rows.length)
         codes = {design.position(name): rows.values[GROUP, name] for name in self.groups}
@@ -160,7 +174,7 @@ class RowMap:
 
     predictor: Predictor
     compute: Callable[[CodedBatch], Array]
-    columns: list[Any] | None = None  # None gives a Series.
+    columns: list[Any] | pd.Index | None = None  # None gives a Series.
     is_training: bool = False  # Whether the frames are the fit's own data.
     all_slopes: bool = False  # Whether the groups not conditioned on need their columns.
     sizes: SizeReader | None = None
@@ -173,6 +187,10 @@ class RowMap:
             return design.variables
         keys = design.keys_to_predict(groups, design.groups if self.all_slopes else groups)
         return replace(design.variables.only(keys), missing="drop")
+
+    @property
+    def _width(self) -> int:
+        return 1 if self.columns is None else len(self.columns)
 
     def select(self, source: Source) -> Source:
         """Return the source with only the columns needed. Raise if it is read in parts and an
@@ -198,12 +216,12 @@ class RowMap:
 
     def __call__(self, frame: pd.DataFrame) -> Any:
         require_memory(
-            8.0 * _RESULT_COPIES * len(frame) * len(self.columns or [""]),
+            8.0 * _RESULT_COPIES * len(frame) * self._width,
             f"Results for {len(frame):,} rows",
             "Pass the rows in parts, or as a Parquet file.",
         )
         batch, coded = self.code(frame)
-        values = np.empty((batch.length, len(self.columns or [""])))
+        values = np.empty((batch.length, self._width))
 
         def fill(part: slice) -> None:
             values[part] = self.compute(coded[part]).reshape(values[part].shape)
@@ -232,7 +250,7 @@ class RowMap:
     @property
     def empty(self) -> Any:
         """A result with no rows, which shows a lazy source what columns to expect."""
-        return self.placed(np.empty((0, len(self.columns or [""]))), pd.RangeIndex(0), None)
+        return self.placed(np.empty((0, self._width)), pd.RangeIndex(0), None)
 
 
 def _check_new_data(record: FitRecord, batch: Batch) -> None:

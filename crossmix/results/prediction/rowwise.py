@@ -11,10 +11,16 @@ import pandas as pd
 from crossmix.design.arrays import predictor_frame
 from crossmix.design.design import CodedBatch
 from crossmix.exceptions import DataWarning, NotAvailableError, warn
-from crossmix.results.intervals import PARTS, SCALES, Prediction, mean_of, parts_of, residual_of
+from crossmix.results.families.categories import (
+    CategoryPrediction,
+    chances_of,
+    uncertain_chances_of,
+)
+from crossmix.results.intervals import PARTS, SCALES, Prediction, mean_of, parts_of
 from crossmix.results.prediction.predictor import Predictor, RowMap, chosen_groups
+from crossmix.results.prediction.residuals import residual_of
 from crossmix.results.prediction.row_sizes import SIZE, size_reader, weight_columns
-from crossmix.results.prediction.simulation import require_room, simulate_rows
+from crossmix.results.prediction.simulation import as_labels, require_room, simulate_rows
 from crossmix.results.record import FitDetails, FitRecord
 from crossmix.runtime.threads import thread_pool
 from crossmix.sources.interface import FrameSource, Source
@@ -72,16 +78,23 @@ class Rowwise:
         """Return the predictor for the groups in ``random``, and the name in ``SCALES`` for
         ``which``. For a marginal mean, ``random=True`` conditions on no group."""
         which = {"link": "linear", "response": "mean", "average": "marginal"}.get(which, which)
-        if which not in SCALES:
-            raise ValueError(f"which must be one of {SCALES}, not {which!r}.")
+        choices = (*SCALES, "prob") if self.record.family.is_ordered else SCALES
+        if which not in choices:
+            advice = " 'prob' is for ordinal models." * (which == "prob")
+            raise ValueError(f"which must be one of {choices}, not {which!r}.{advice}")
         groups = chosen_groups(
             self.record, False if which == "marginal" and random is True else random
         )
-        return Predictor(self.record, groups), which
+        return Predictor(self.record, groups, as_shown=which == "linear"), which
 
     def predict(self, data: Any, random: Any, which: str, groups: Any = None) -> Any:
         """Return each row's prediction of the kind ``which``."""
         predictor, which = self._predictor(random, which)
+        if which == "prob":
+            compute, categories = partial(chances_of, predictor), self.record.design.response.levels
+            return self._run(
+                self._open(data, groups), RowMap(predictor, compute, categories, data is None)
+            )
         averaged = which == "marginal" and not self.record.family.is_linear
         mapping = RowMap(
             predictor, partial(mean_of, predictor, which), None, data is None, averaged
@@ -89,8 +102,7 @@ class Rowwise:
         return self._run(self._open(data, groups), mapping)
 
     def residuals(self, kind: str) -> Any:
-        """Return the ``"response"``, ``"pearson"`` or ``"deviance"`` residuals of the fit's
-        rows."""
+        """Return the residuals of the fit's rows, of a kind that ``residual_of`` takes."""
         predictor = self._predictor(True, "mean")[0]
         return self._run(
             self._open(None), RowMap(predictor, partial(residual_of, predictor, kind), None, True)
@@ -98,13 +110,16 @@ class Rowwise:
 
     def get_prediction(
         self, data: Any, random: Any, which: str, weights: Any, groups: Any
-    ) -> Prediction:
+    ) -> Prediction | CategoryPrediction:
         """Return predictions with their uncertainty. Their ``PARTS`` are computed now for a frame
         in memory, and at each request for any other source."""
         predictor, which = self._predictor(random, which)
         if predictor.groups:
-            predictor = Predictor(self.record, predictor.groups, self.details.loadings)
+            predictor = replace(predictor, loadings=self.details.loadings)
         source = self._open(data, groups)
+        if which == "prob":
+            chances = partial(self._chances, predictor, source, data is None)
+            return CategoryPrediction(self.record.design.response.levels, chances)
         sizes = size_reader(self.record.design, source, weights, data is None)
         mapping = RowMap(
             predictor=predictor,
@@ -125,11 +140,24 @@ class Rowwise:
             lambda finish: source.per_row(partial(_then, mapping, finish), finish(mapping.empty)),
         )
 
+    def _chances(
+        self,
+        predictor: Predictor,
+        source: Source,
+        is_training: bool,
+        alpha: float,
+        wanted: list[str],
+        columns: pd.Index,
+    ) -> Any:
+        """Return the ``wanted`` statistics of the categories' chances, under these columns."""
+        compute = partial(uncertain_chances_of, predictor, alpha, wanted)
+        return self._run(source, RowMap(predictor, compute, columns, is_training, all_slopes=True))
+
     def simulate(self, nsim: int | None, data: Any, random: Any, weights: Any, seed: Any) -> Any:
         """Draw new responses for rows in memory. The groups in ``random`` keep their effects."""
         if nsim is not None and (not isinstance(nsim, int | np.integer) or nsim < 1):
             raise ValueError(f"nsim must be a positive whole number or None, not {nsim!r}.")
-        kept, every = self._predictor(random, "linear")[0], self._predictor(True, "linear")[0]
+        kept, every = self._predictor(random, "mean")[0], self._predictor(True, "mean")[0]
         source = self._open(data)
         if source.length is not None:
             require_room(source.length, int(nsim or 1))
@@ -144,7 +172,7 @@ class Rowwise:
         draws = simulate_rows(kept, batch, rows, nsim or 1, np.random.default_rng(seed))
         mapping.blank_inestimable(draws, rows)
         mapping = replace(mapping, columns=None if nsim is None else list(range(nsim)))
-        return mapping.placed(draws, source.frame.index, batch.kept)
+        return as_labels(self.record, mapping.placed(draws, source.frame.index, batch.kept))
 
     def _default_sizes(self, rows: CodedBatch) -> None:
         """Warn that new rows which tell nothing of the fit's weights or trials get the size one.

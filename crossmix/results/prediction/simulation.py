@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from crossmix.design.design import CodedBatch
 from crossmix.design.evaluation.values import GROUP
@@ -44,14 +45,32 @@ def simulate_rows(
             columns *= (rows.values[GROUP, name] < 0)[:, None]
         for column in columns.T:
             eta += column[:, None] * random.normal(size=(len(labels.levels), count))[labels.codes]
-    return _respond(record, eta, sizes_of(record.design, rows), random)
+    return _respond(record, eta, rows, random)
 
 
-def _respond(record: FitRecord, eta: Array, sizes: Array, random: np.random.Generator) -> Array:
+def _respond(record: FitRecord, eta: Array, rows: CodedBatch, random: np.random.Generator) -> Array:
     """Draw a response for each linear predictor. A row whose predictor or size is unknown gives
     NaN, and is set to zero in ``eta``, in place."""
+    sizes, family = (
+        sizes_of(record.design, rows),
+        record.family.on(record.design.inflation_rows(rows)),
+    )
     unknown = np.isnan(eta[:, 0] + sizes)
     eta[unknown], sizes = 0.0, np.where(unknown, 1.0, sizes)[:, None]
-    draws = record.family.draw(eta, sizes, record.scale, random)
+    draws = family.draw(eta, sizes, record.scale, random)
     draws[unknown] = np.nan
     return draws
+
+
+def as_labels(record: FitRecord, draws: Any) -> Any:
+    """Return a Series or frame of simulated scores as ordered labels, if the response has labels
+    that are not their own scores. Otherwise return it as it is."""
+    levels, scores = record.design.response.levels, record.family.parameters.get("scores")
+    if levels is None or scores is None or levels.tolist() == scores.tolist():
+        return draws
+
+    def labelled(column: pd.Series) -> pd.Series:
+        codes = pd.Index(scores).get_indexer(column)
+        return pd.Series(pd.Categorical.from_codes(codes, levels, ordered=True), column.index)
+
+    return labelled(draws) if isinstance(draws, pd.Series) else draws.apply(labelled)

@@ -33,6 +33,13 @@ def from_version_2(document: dict[str, Any]) -> None:
     document["fit"] |= {"joint_errors": None, "llf_shortfall": 0.0}
 
 
+def from_version_3(document: dict[str, Any]) -> None:
+    """Bring a ``document`` of version 3 to version 4, in place. No family then estimated parameters
+    of its own."""
+    if (joint := document["fit"]["joint_errors"]) is not None:
+        joint["own"] = np.zeros((len(joint["coefficients"]), 0))
+
+
 def _aliasing(basis: dict[str, Any], coding: Coding) -> dict[str, Array | None]:
     """Return the fields of ``OrthonormalBasis`` that version 1 lacks, as far as they can be found.
 

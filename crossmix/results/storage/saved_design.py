@@ -15,7 +15,7 @@ from crossmix.design.response import Response
 from crossmix.design.structures.table import dump_structures, load_structures
 from crossmix.exceptions import SavedFitError
 from crossmix.families.family import Family
-from crossmix.families.table import FAMILIES
+from crossmix.families.table import FAMILIES, inflated
 from crossmix.formula.expression import Expression
 from crossmix.formula.scope import Absent, Scope
 from crossmix.results.storage.encoding import Unsavable, decode, encode
@@ -127,9 +127,8 @@ def _load_coding(saved: dict[str, Any], predictors: Mapping[str, Any]) -> Coding
 
 
 def _dump_family(family: Family) -> dict[str, Any]:
-    """Return the family's name, and its parameters if it has any. The record holds the link."""
-    own = {"parameters": dict(family.parameters)} if family.parameters else {}
-    return {"family": family.name, **own}
+    """Return the family's name, its parameters, and which are held. The record has the link."""
+    return {"family": family.name, "parameters": dict(family.parameters), "held": family.held}
 
 
 def dump_design(design: Design) -> dict[str, Any]:
@@ -170,6 +169,7 @@ def dump_design(design: Design) -> dict[str, Any]:
             **_dump_family(cast(Family, response.family)),
         },
         "fixed": _dump_coding(design.fixed),
+        "inflation": design.inflation and _dump_coding(design.inflation),
         "groups": groups,
         "whole_column": design.whole_column,
         **{name: getattr(design, name) for name in _COUNTS},
@@ -198,7 +198,13 @@ def load_design(saved: dict[str, Any], link: str, caller: Mapping[str, Any]) -> 
         for name, g in saved["groups"].items()
     }
     response = saved["response"]
-    family = FAMILIES[response["family"], link].with_parameters(response.get("parameters", {}))
+    # Files before version 4 lack the inflation and what is held, and may lack the parameters.
+    family, values = FAMILIES[response["family"], link], response.get("parameters", {})
+    inflation = _load_coding(saved["inflation"], predictors) if saved.get("inflation") else None
+    family = family if inflation is None else inflated(family, inflation.matrix())
+    family = family.with_parameters(values).holding(
+        {k: values[k] for k in response.get("held", ())}
+    )
     return Design(
         formula=saved["formula"],
         variables=Variables(expressions, frozenset(map(tuple, saved["categorical"]))),
@@ -207,5 +213,6 @@ def load_design(saved: dict[str, Any], link: str, caller: Mapping[str, Any]) -> 
         fixed=_load_coding(saved["fixed"], predictors),
         groups=groups,
         whole_column=tuple(saved["whole_column"]),
+        inflation=inflation,
         **{name: saved[name] for name in _COUNTS},
     )

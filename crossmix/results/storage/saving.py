@@ -57,6 +57,8 @@ def _build(caller: Mapping[str, Any], document: dict[str, Any]) -> tuple[FitReco
         migration.from_version_1(document, design.fixed)
     if document["version"] <= 2:
         migration.from_version_2(document)
+    if document["version"] <= 3:
+        migration.from_version_3(document)
     loadings = details["loadings"]
     loadings["nestings"] = [NestedLevels(**each) for each in loadings["nestings"]]
     kinds = {

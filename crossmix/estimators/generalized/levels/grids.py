@@ -261,3 +261,19 @@ def average_rows(
             out[0, u(row)], out[1, u(row)] = lane_sum(mean), lane_sum(along)
             out[2, u(row)], out[3, u(row)] = lane_sum(across), lane_sum(bend)
         first += sizes[number]
+
+
+@kernel
+def average_score(
+    span: Any, starts: Array, sizes: Array, shares: Array, at_nodes: Array, out: Array
+) -> None:
+    """Write to ``out`` each row's mean of one local score, as ``average_rows`` does the slope's."""
+    (levels, first_row, last_row), first, at = span, 0, 0
+    for number, level in enumerate(levels):
+        for row in range(max(starts[level], first_row), min(starts[level + 1], last_row)):
+            mean = zeros()
+            for node in range(first, first + sizes[number], LANES):
+                mean += load(at_nodes, at) * load(shares, node)
+                at += LANES
+            out[u(row)] = lane_sum(mean)
+        first += sizes[number]

@@ -8,8 +8,8 @@ import numpy as np
 
 from crossmix.estimators.generalized.levels import grids
 from crossmix.estimators.generalized.levels.cavities import Cavity
-from crossmix.families.accuracy import MOST_RULE_NODES, IntegralAccuracy
 from crossmix.families.family import GeneralizedFamily
+from crossmix.families.integrals.accuracy import MOST_RULE_NODES, IntegralAccuracy
 from crossmix.runtime.arrays import Array, aligned_zeros
 from crossmix.shards.shard import Shard
 
@@ -31,24 +31,37 @@ class LevelPosteriors:
     slope_covariances: Array  # (rows, axes) Cov(g, t)
     curvatures: Array  # (rows,) -E g'
     resolved: bool  # Whether every level's grid held its posterior.
+    local_scores: Array  # (local scores, rows): their means, where they are wanted
+    added: Array | None = None  # (levels, axes, axes): information that the sites must add
 
 
 def integrate(
-    family: GeneralizedFamily, accuracy: IntegralAccuracy, shard: Shard, cavity: Cavity
+    family: GeneralizedFamily,
+    accuracy: IntegralAccuracy,
+    shard: Shard,
+    cavity: Cavity,
+    with_scores: bool = False,
 ) -> LevelPosteriors:
-    """Integrate every level of a shard over its cavity."""
-    return _Grids(family, accuracy, shard, cavity).run()
+    """Integrate every level of a shard over its cavity. The family's local scores are averaged
+    only ``with_scores``."""
+    family = family.on(shard.rows.inflation)
+    return _Grids(family, accuracy, shard, cavity, with_scores * family.local_count).run()
 
 
 class _Grids:
     """The grids of one shard's levels. Running them mends each until it holds its posterior.
 
-    That changes ``_grid``, ``_served`` (which grids are good), the results ``_posteriors`` and
-    ``_averages``, and the buffers ``_at_nodes``.
+    That changes ``_grid``, ``_served`` (which grids are good), the results ``_posteriors``,
+    ``_averages`` and ``_scores``, and the buffers ``_at_nodes`` and ``_scores_at_nodes``.
     """
 
     def __init__(
-        self, family: GeneralizedFamily, accuracy: IntegralAccuracy, shard: Shard, cavity: Cavity
+        self,
+        family: GeneralizedFamily,
+        accuracy: IntegralAccuracy,
+        shard: Shard,
+        cavity: Cavity,
+        scores: int,
     ) -> None:
         self._on_grid, self._starts = family.on_grid, shard.starts
         self._settings, self._rules = accuracy.settings(family.sharpness), accuracy.normal_rules
@@ -58,6 +71,7 @@ class _Grids:
         self._reaches, self._served = np.empty((levels, axes)), np.zeros(levels, bool)
         self._posteriors, self._averages = np.empty((levels, 6)), np.empty((4, len(rows)))
         self._at_nodes = np.empty(0), np.empty(0)  # A batch's slopes and curvatures.
+        self._scores, self._scores_at_nodes = np.empty((scores, len(rows))), np.empty((scores, 0))
         guess = cavity.means, cavity.deviations
         grids.first_grids(
             shard.starts, cavity.loadings, *guess, self._settings, self._grid, self._reaches
@@ -85,6 +99,7 @@ class _Grids:
             slope_covariances=rows[1 : 1 + axes].T,
             curvatures=rows[3],
             resolved=bool(self._served.all() and np.isfinite(found).all()),
+            local_scores=self._scores,
         )
 
     def _integrate(self, levels: Array, sizes: Array, work: int) -> None:
@@ -97,6 +112,7 @@ class _Grids:
         room = length * nodes if len(spans) > 1 else work
         if room > len(self._at_nodes[0]):
             self._at_nodes = aligned_zeros(room + room // 2), aligned_zeros(room + room // 2)
+            self._scores_at_nodes = np.empty((len(self._scores), room + room // 2))
         logs, shares = np.zeros(nodes), np.empty((3, nodes))
         for span in spans:
             self._evaluate(span, sizes, logs)
@@ -108,11 +124,14 @@ class _Grids:
             if len(spans) > 1:
                 self._evaluate(span, sizes, logs)
             grids.average_rows(span, self._starts, sizes, shares, self._at_nodes, self._averages)
+            for at_nodes, means in zip(self._scores_at_nodes, self._scores, strict=True):
+                grids.average_score(span, self._starts, sizes, shares, at_nodes, means)
 
     def _evaluate(self, span: Any, sizes: Array, logs: Array) -> None:
         """Add the rows' log likelihoods to ``logs``, and keep their slopes and curvatures in
         ``_at_nodes``."""
         found, scratch = np.zeros(len(logs)), np.empty(MOST_RULE_NODES + sizes.max())
         accuracy = self._settings, self._rules
-        self._on_grid(span, self._rows, self._grid, accuracy, (found, *self._at_nodes, scratch))
+        out = found, *self._at_nodes, scratch, *[self._scores_at_nodes][: len(self._scores)]
+        self._on_grid(span, self._rows, self._grid, accuracy, out)
         logs += found

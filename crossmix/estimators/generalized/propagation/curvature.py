@@ -1,7 +1,7 @@
 """Standard errors from the likelihood's true curvature.
 
 The Gaussian model that the sites make overstates what is known, in two ways. Its information for
-the variances theta holds the sites fixed, though they move with theta. And its covariance for the
+the parameters theta holds the sites fixed, though they move with theta. And its covariance for the
 coefficients holds theta fixed. So theta is moved a little along each coordinate, and the sites are
 settled again. The gradient's change gives the Hessian, and the coefficients' change gives J in
 
@@ -13,8 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from crossmix.estimators.estimate import JointErrors
+from crossmix.estimators.generalized.own.space import JointChart
 from crossmix.estimators.generalized.propagation.evidence import SettledPoint, SiteDeviance
-from crossmix.estimators.variances.boundary import BoundaryChart
 from crossmix.runtime.arrays import Array, matrix_root, positive_inverse, symmetric
 
 # A move is this share of a standard error, but within these relative changes of a standard
@@ -27,10 +27,10 @@ _LEAST_LAG, _MOST_LAG = 0.01, 0.04
 
 @dataclass(frozen=True)
 class TrueErrors:
-    """The covariance of theta, and how the coefficients move with it."""
+    """The covariance of the variance parameters, and how the other estimates move with theta."""
 
     of_theta: Array  # (parameters, parameters) covariance
-    joint: JointErrors | None  # None if no variance can move.
+    joint: JointErrors | None  # None if nothing can move.
 
 
 def true_errors(evidence: SiteDeviance, point: SettledPoint, softest: float) -> TrueErrors | None:
@@ -41,13 +41,8 @@ def true_errors(evidence: SiteDeviance, point: SettledPoint, softest: float) -> 
     changes the state of ``evidence``.
     """
     lag = max(_LEAST_LAG, _MOST_LAG * softest)
-    chart, working = (
-        BoundaryChart(evidence.space, point.theta),
-        2 * positive_inverse(point.information),
-    )
-    coefficients = point.approximation.coefficients
-    if not len(chart):
-        return TrueErrors(working, None)
+    count, coefficients = len(evidence.space), point.approximation.coefficients
+    chart = JointChart.at(evidence.space, evidence.own, point.theta, point.information)
     origin, tangent = chart(np.zeros(len(chart)))
     gaussian = tangent.T @ point.information @ tangent
     hessian, responses = np.empty(gaussian.shape), np.empty((len(chart), len(coefficients)))
@@ -64,11 +59,13 @@ def true_errors(evidence: SiteDeviance, point: SettledPoint, softest: float) -> 
         responses[j] = (found.approximation.coefficients - coefficients) / length
         del found
     hessian, sizes = symmetric(hessian), np.sqrt(np.diag(gaussian))
-    if np.linalg.eigvalsh(hessian / sizes / sizes[:, None])[0] <= 0:
+    if np.linalg.eigvalsh(hessian / sizes / sizes[:, None]).min(initial=1.0) <= 0:
         return None
-    covariance = 2 * positive_inverse(hessian)
-    at_zero = ~tangent.any(axis=1)
-    of_theta = tangent @ covariance @ tangent.T + working * np.outer(at_zero, at_zero)
+    covariance, variances = 2 * positive_inverse(hessian), tangent[:count]
+    at_zero, working = (
+        ~variances.any(axis=1),
+        2 * positive_inverse(point.information[:count, :count]),
+    )
+    of_theta = variances @ covariance @ variances.T + working * np.outer(at_zero, at_zero)
     steps = matrix_root(covariance).T
-    changes = evidence.space.covariance_changes(point.theta, steps @ tangent.T)
-    return TrueErrors(of_theta, JointErrors(steps @ responses, changes))
+    return TrueErrors(of_theta, chart.joint_errors(steps @ tangent.T, steps @ responses))

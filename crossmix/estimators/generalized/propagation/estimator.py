@@ -20,14 +20,11 @@ from crossmix.estimators.generalized.propagation.skew import skew_shortfalls
 from crossmix.estimators.job import FINAL_TOL, FitJob
 from crossmix.estimators.variances.newton import probe_noise
 from crossmix.estimators.variances.scoring import is_unidentified, uncertainty
-from crossmix.families.accuracy import COARSE, FINE
-from crossmix.families.family import GeneralizedFamily
+from crossmix.families.integrals.accuracy import COARSE, FINE
 from crossmix.runtime.progress import announce
 
 
-def fit_ep(
-    job: FitJob, family: GeneralizedFamily, plain: PlainFit, *, method: str, with_hessian: bool
-) -> Estimate:
+def fit_ep(job: FitJob, plain: PlainFit, *, method: str, with_hessian: bool) -> Estimate:
     """Fit by expectation propagation, from the usual start, and from another if that leads to a
     higher maximum.
 
@@ -35,7 +32,7 @@ def fit_ep(
     ``with_hessian``, the standard errors are those of the Gaussian model that the sites make.
     """
     accuracy = COARSE if job.tol >= COARSE.error else FINE
-    evidence = SiteDeviance(job, family, plain, accuracy)
+    evidence = SiteDeviance(job, plain, accuracy)
     outcome = find_variances(evidence, evidence.start())
     estimate = _estimate(evidence, outcome, method, with_hessian)
     if outcome.failure or plain.separation is not None:
@@ -43,7 +40,7 @@ def fit_ep(
     if (start := better_start(evidence, outcome.point, estimate.solution)) is None:
         return estimate
     del estimate, outcome
-    evidence = SiteDeviance(job, family, plain, accuracy)
+    evidence = SiteDeviance(job, plain, accuracy, own=evidence.own)
     outcome = find_variances(evidence, evidence.start(start))
     return _estimate(evidence, outcome, method, with_hessian)
 
@@ -52,10 +49,10 @@ def _estimate(
     evidence: SiteDeviance, outcome: SettledSearchEnd, method: str, with_hessian: bool
 ) -> Estimate:
     """Return the estimate at the end of a search, with its standard errors."""
-    job, family, plain = evidence.job, evidence.family, evidence.plain
-    point, space = outcome.point, evidence.space
-    entry_covariance = uncertainty(space, point.theta, point.information)
-    unidentified = is_unidentified(space, point.theta, point.information)
+    job, plain, point = evidence.job, evidence.plain, outcome.point
+    (space, theta, information), family = evidence.of_variances(point), evidence.family(point.theta)
+    entry_covariance = uncertainty(space, theta, information)
+    unidentified, own = is_unidentified(space, theta, information), slice(len(space), None)
     errors = None
     if with_hessian and not (outcome.failure or unidentified or plain.separation is not None):
         announce("standard errors")
@@ -66,7 +63,7 @@ def _estimate(
     covariance = solution.covariance + (joint.added_covariance if joint else 0.0)
     shortfalls, llf_shortfall = skew_shortfalls(job.sample, family, solution)
     if errors is not None:
-        entry_covariance = space.entry_covariance(point.theta, errors.of_theta)
+        entry_covariance = space.entry_covariance(theta, errors.of_theta)
     return Estimate(
         method=method,
         coefficients=solution.coefficients,
@@ -78,11 +75,14 @@ def _estimate(
         entry_covariance=entry_covariance,
         deviance_less_logdet=partial(deviance_less_logdet, job.sample, family, solution),
         failure=outcome.failure,
-        history=outcome.history,
+        history=evidence.own.with_scales(outcome.history),
         plain=plain,
         unidentified=unidentified,
         noise=probe_noise(point.gradients, point.information),
         shortfalls=shortfalls,
         llf_shortfall=llf_shortfall,
         joint_errors=joint,
+        family=family,
+        free_own=len(evidence.own),
+        is_flat=evidence.own.directions(point.theta[own], point.information[own, own])[2],
     )

@@ -1,4 +1,4 @@
-"""The deviance of a generalized model as a function of its variances, known by its derivatives.
+"""The deviance of a generalized model as a function of its parameters, known by its derivatives.
 
 The *evidence* is expectation propagation's approximation to the likelihood. It is the likelihood of
 the Gaussian model which the sites make, times Z_i / Y_i for each level i of the lead. Z_i is the
@@ -12,33 +12,37 @@ Uncertainty in Artificial Intelligence; and Rasmussen and Williams (2006), Gauss
 Machine Learning, section 3.6, where each i is one row.
 
 Once the sites have settled, the deviance is stationary in them and in the coefficients. So its
-gradient in the variances is that of the Gaussian model which the sites make.
+gradient in the variances is that of the Gaussian model which the sites make. Here theta
+holds the variance parameters, and then the places of the family's own: see ``own.space``.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from crossmix.estimators.estimate import PlainFit
 from crossmix.estimators.generalized.anticipation import EffectsGuess
+from crossmix.estimators.generalized.own.scores import OwnSums
+from crossmix.estimators.generalized.own.space import OwnSpace
 from crossmix.estimators.generalized.propagation.settling import (
     SettledSites,
     SiteApproximation,
     SiteSettler,
 )
-from crossmix.estimators.generalized.start import unshrunk_start
+from crossmix.estimators.generalized.start import begin
 from crossmix.estimators.generalized.working import (
     advance_working,
     deviance_constant,
-    start_working,
 )
 from crossmix.estimators.job import FitJob
 from crossmix.estimators.sample import EstimationSample
 from crossmix.estimators.variances.parameters import HeldVariances, VarianceSpace
 from crossmix.estimators.variances.scoring import DevianceDerivatives
-from crossmix.families.accuracy import FINE, IntegralAccuracy
 from crossmix.families.family import GeneralizedFamily
-from crossmix.runtime.arrays import Array
+from crossmix.families.integrals.accuracy import FINE, IntegralAccuracy
+from crossmix.runtime.arrays import Array, block_diagonal, positive_inverse
+from crossmix.solvers.interface import Traces
 from crossmix.solvers.solution import PenalizedSolution
 
 # The sites are always asked to settle to this mismatch, however long the step.
@@ -55,7 +59,7 @@ _TRACE_LOOSENESS = 10  # So they may be solved this much more loosely than the s
 
 @dataclass(frozen=True)
 class SettledPoint:
-    """Variances theta, with the sites settled there and the deviance's derivatives."""
+    """A theta, with the sites settled there and the deviance's derivatives."""
 
     theta: Array
     gradients: Array  # (replicates, parameters): independent estimates, or one exact
@@ -63,6 +67,7 @@ class SettledPoint:
     approximation: SiteApproximation
     mismatch: float  # Infinite if the sites could not be renewed at all.
     solve_tol: float
+    sums: tuple[Any, ...]  # From the renewal that checked the sites.
 
     @property
     def gradient(self) -> Array:
@@ -81,49 +86,78 @@ def deviance_less_logdet(
 
 
 class SiteDeviance:
-    """Settles the sites at given variances, and returns the deviance's derivatives there.
+    """Settles the sites at a given theta, and returns the deviance's derivatives there.
 
     During a fit ``_drift`` is learnt, and the states of ``propagation`` and the solver change.
-    ``patience`` is the most renewals of the sites at one set of variances.
+    ``patience`` is the most renewals of the sites at one theta. ``own`` is given if this continues
+    another search.
     """
 
     def __init__(
         self,
         job: FitJob,
-        family: GeneralizedFamily,
         plain: PlainFit,
         accuracy: IntegralAccuracy,
         patience: int = _PATIENCE,
+        own: OwnSpace | None = None,
     ) -> None:
-        self.job, self.family, self.plain, self.accuracy = job, family, plain, accuracy
+        self.job, self.plain, self.accuracy = job, plain, accuracy
         self.space = VarianceSpace(job.sample.layout, HeldVariances(job.held.covariances, 1.0))
         patience = patience if plain.separation is None else _PATIENCE_WHEN_SEPARATED
-        self.propagation = SiteSettler(job, family, accuracy, patience)
+        self.propagation = SiteSettler(job, accuracy, patience)
+        self._beginning = [begin(job.sample, plain, unshrunk=True)]  # ``start`` releases it.
+        self.own = OwnSpace(self._beginning[0].family) if own is None else own
         # How the coefficients and the block's effects move with theta, beyond their guess.
-        self._drift = np.zeros((job.sample.p + job.sample.layout.block_size, len(self.space)))
+        self._drift = np.zeros((job.sample.p + job.sample.layout.block_size, len(self)))
+
+    def __len__(self) -> int:
+        return len(self.space) + len(self.own)
+
+    def covariances(self, theta: Array) -> list[Array]:
+        """Return each term's covariance at theta."""
+        return self.space.unpack(theta[: len(self.space)])[0]
+
+    def family(self, theta: Array) -> GeneralizedFamily:
+        """Return the family at theta."""
+        return self.own.family_at(theta[len(self.space) :])
+
+    def of_variances(self, point: SettledPoint) -> tuple[VarianceSpace, Array, Array]:
+        """Return the variances' space, with their part of a point's theta and information."""
+        count = len(self.space)
+        return self.space, point.theta[:count], point.information[:count, :count]
+
+    def units(self, point: SettledPoint) -> Array:
+        """Return what a step in each parameter is measured against. For a place that is one, or its
+        standard error if that is more."""
+        space, theta, information = self.of_variances(point)
+        errors = np.sqrt(
+            2 * np.diag(positive_inverse(point.information[len(space) :, len(space) :]))
+        )
+        return np.append(space.units(theta, information), np.maximum(errors, 1.0))
 
     def start(self, theta: Array | None = None) -> SettledPoint:
-        """Return the first point, at these variances or at rough ones. The first sites are those of
-        the joint mode of the coefficients and the effects, which has a penalized deviance to go by
-        and so is reached from anywhere."""
+        """Return the first point, at this theta or a rough one. It may be asked for only once.
+
+        The first sites are those of the joint mode of the coefficients and the effects, which has a
+        penalized deviance to go by and so is reached from anywhere.
+        """
         sample, solver = self.job.sample, self.job.solver
-        working = start_working(sample, self.family, self.plain.coefficients)
+        first, covariances, working = self._beginning.pop()
         if theta is None:
-            theta = self.space.start(
-                unshrunk_start(working.problem, sample.crossing, self.family), 1.0
-            )
-        covariances = self.space.unpack(theta)[0]
+            theta = np.append(self.space.start(covariances, 1.0), self.own.start)
+        covariances = self.covariances(theta)
         for _ in range(_MODE_STEPS):
             solution = PenalizedSolution(working.problem, covariances, solver, _START_TOL)
             if working.moved < _NEAR_MODE:
                 break
-            working = advance_working(sample, self.family, working, EffectsGuess.of(solution))
+            working = advance_working(sample, first, working, EffectsGuess.of(solution))
         del working
         start, still = SiteApproximation.of(solution), np.zeros(len(self._drift))
-        settled = self.propagation.settle(start, covariances, still, LOOSEST_MISMATCH)
+        settled = self.propagation.settle(
+            start, self.family(theta), covariances, still, LOOSEST_MISMATCH
+        )
         self.propagation.distrust()  # How the mode's sites settle says little of later ones.
-        settled = settled or SettledSites(solution, np.inf)
-        return self._point(theta, settled.solution, settled.mismatch, None)
+        return self._point(theta, settled or SettledSites(solution, np.inf), None)
 
     def at(
         self, theta: Array, start: SettledPoint, tol: float, same_information: bool = False
@@ -131,46 +165,60 @@ class SiteDeviance:
         """Return the point at theta, with the sites of ``start`` settled towards a mismatch of
         ``tol``, or None if they cannot be renewed there. ``same_information`` reuses the start's.
         """
-        covariances, step = self.space.unpack(theta)[0], theta - start.theta
-        settled = self.propagation.settle(start.approximation, covariances, self._drift @ step, tol)
+        model, drift = (
+            (self.family(theta), self.covariances(theta)),
+            self._drift @ (theta - start.theta),
+        )
+        settled = self.propagation.settle(start.approximation, *model, drift, tol)
         if settled is None:
             return None
-        information = start.information if same_information else None
-        return self._point(theta, settled.solution, settled.mismatch, information)
+        return self._point(theta, settled, start.information if same_information else None)
 
     def solve(self, point: SettledPoint, tol: float) -> PenalizedSolution:
         """Return the solution of the Gaussian model that a point's sites make."""
-        covariances = self.space.unpack(point.theta)[0]
+        covariances = self.covariances(point.theta)
         return PenalizedSolution(point.approximation.problem, covariances, self.job.solver, tol)
 
     def with_new_probes(self, point: SettledPoint) -> SettledPoint:
         """Return the same point with its gradient computed again, after the solver was refined."""
-        solution = self.solve(point, point.solve_tol)
-        return self._point(point.theta, solution, point.mismatch, point.information)
+        settled = SettledSites(self.solve(point, point.solve_tol), point.mismatch, point.sums)
+        return self._point(point.theta, settled, point.information)
 
     def learn_drift(self, before: SettledPoint, after: SettledPoint) -> None:
         """Change ``_drift`` by Broyden's update, from what the guess for a step missed. The
         coefficients grow with the variances, and sites that allow for that need far less settling.
         """
-        covariances, step = self.space.unpack(after.theta)[0], after.theta - before.theta
+        covariances, step = self.covariances(after.theta), after.theta - before.theta
         missed = after.approximation.guess(covariances) - before.approximation.guess(covariances)
         weighted = after.information @ step
         self._drift += np.outer(missed - self._drift @ step, weighted / (weighted @ step))
 
     def _point(
-        self, theta: Array, solution: PenalizedSolution, mismatch: float, information: Array | None
+        self, theta: Array, settled: SettledSites, information: Array | None
     ) -> SettledPoint:
-        """Return the point for a solution at theta. The information is computed unless given."""
-        approximation = SiteApproximation.of(solution)
-        if not len(theta):
-            return SettledPoint(
-                theta, np.zeros((1, 0)), np.zeros((0, 0)), approximation, mismatch, solution.tol
+        """Return the point for sites that are settled at theta. The variances' information is
+        computed unless some is given."""
+        solution, count = settled.solution, len(self.space)
+        (correction, *own), gradients = settled.sums or (0.0,), np.zeros((1, 0))
+        of_variances = np.zeros((0, 0)) if information is None else information[:count, :count]
+        if count:
+            tol = min(_TRACE_LOOSENESS * solution.tol, _LOOSEST_TRACES)
+            lead, *block = solution.factorization.traces(tol).replicates
+            traces = Traces([lead + correction, *block])
+            score = DevianceDerivatives(
+                self.space, theta[:count], solution, solution.effects, traces
             )
-        traces = solution.factorization.traces(
-            min(_TRACE_LOOSENESS * solution.tol, _LOOSEST_TRACES)
-        )
-        score = DevianceDerivatives(self.space, theta, solution, solution.effects, traces)
-        information = score.information() if information is None else information
+            gradients = score.gradients
+            of_variances = score.information() if information is None else of_variances
+        in_places, of_places = np.zeros(len(self.own)), np.eye(len(self.own))
+        if own:
+            in_places, of_places = OwnSums(*own).derivatives(self.own.jacobian(theta[count:]))
         return SettledPoint(
-            theta, score.gradients, information, approximation, mismatch, solution.tol
+            theta=theta,
+            gradients=np.hstack([gradients, np.tile(in_places, (len(gradients), 1))]),
+            information=block_diagonal([of_variances, of_places]),
+            approximation=SiteApproximation.of(solution),
+            mismatch=settled.mismatch,
+            solve_tol=solution.tol,
+            sums=settled.sums,
         )

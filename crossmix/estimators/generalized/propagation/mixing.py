@@ -15,6 +15,7 @@ from crossmix.estimators.generalized.levels.cavities import level_grams
 from crossmix.estimators.generalized.propagation.sites import SiteUpdate
 from crossmix.runtime.arrays import TINY, Array
 from crossmix.runtime.jit import kernel, u
+from crossmix.runtime.reduce import total
 from crossmix.shards import per_level
 from crossmix.shards.executor import Shards
 from crossmix.shards.shard import Shard
@@ -33,6 +34,7 @@ class SiteProposal:
 
     shards: Shards
     products: Array  # (steps, steps): the mean products of the trail's changes
+    sums: tuple[Any, ...]  # For the gradient: see ``SiteUpdate.renew``.
 
     @property
     def mismatch(self) -> float:
@@ -51,18 +53,18 @@ class SiteProposal:
 def propose(shards: Shards, update: SiteUpdate, with_trail: bool) -> SiteProposal | None:
     """Return new sites for all rows, or None if the fit is too wild for its levels to be
     integrated. Earlier steps stay in the trail only ``with_trail``."""
-    shards, (products, importance, failures) = shards.derive(_propose, update, with_trail)
-    if failures or not np.isfinite(products).all():
+    shards, (products, importance, sums) = shards.derive(_propose, update, with_trail)
+    if any(each is None for each in sums) or not np.isfinite(products).all():
         return None
-    return SiteProposal(shards, products / importance + TINY)
+    return SiteProposal(shards, products / importance + TINY, total(sums))
 
 
 def _propose(shard: Shard, update: SiteUpdate, with_trail: bool) -> tuple[Shard, Any]:
     """Return the shard with its new sites at the end of its trail. Also return the two results of
-    ``_changes``, and a one if some level could not be integrated."""
+    ``_changes``, and a list with its sums for the gradient, or with None if it failed."""
     with np.errstate(all="ignore"):  # The caller refuses what is not finite.
-        shard, resolved = update.renew(shard if with_trail else replace(shard, trail=()))
-        return shard, (*_changes(shard), 0) if resolved else (0.0, 0.0, 1)
+        shard, sums = update.renew(shard if with_trail else replace(shard, trail=()))
+        return shard, (0.0, 0.0, [None]) if sums is None else (*_changes(shard), [sums])
 
 
 def _changes(shard: Shard) -> tuple[Array, float]:
@@ -83,15 +85,15 @@ def _changes(shard: Shard) -> tuple[Array, float]:
 def _fill_changes(old: Any, new: Any, latest: Any, eta: Array, out: Array) -> float:
     """Write one step's changes to ``out``, and return the total importance. ``old`` and ``new``
     hold weights and responses, and ``latest`` the old and new weights of the latest step."""
-    total = 0.0
+    importance = 0.0
     for row in range(u(len(eta))):
         typical = (latest[0][row] + latest[1][row]) / 2
         scaling = 1 / math.sqrt(typical * (1 + typical))
         scores = old[0][row] * (old[1][row] - eta[row]), new[0][row] * (new[1][row] - eta[row])
         out[0, row] = (new[0][row] - old[0][row]) * scaling
         out[1, row] = (scores[1] - scores[0]) * scaling
-        total += (typical * scaling) ** 2
-    return total
+        importance += (typical * scaling) ** 2
+    return importance
 
 
 def take_step(mixture: Array, share: float, memory: int, shard: Shard) -> tuple[Shard, int]:

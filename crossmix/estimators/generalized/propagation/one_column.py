@@ -52,17 +52,20 @@ def fill_sites(
     """Write the new sites' weights, responses and excesses to ``out``.
 
     ``cavity`` holds base, loadings, own and roots. ``posterior`` holds the rows' E g, Cov(g, t) and
-    E c, and the levels' E t and Cov(t). ``guards`` holds the least curvature, the ridge that is
-    added to K and W, and the least 1 - v E c.
+    E c, and the levels' E t, Cov(t) and what is added to K. ``guards`` holds the least curvature,
+    the ridge that is added to K and W, and the least 1 - v E c.
     """
-    (base, loadings, own, roots), (slopes, falls, curvatures, means, variances) = cavity, posterior
+    (base, loadings, own, roots), (slopes, falls, curvatures, means, variances, added) = (
+        cavity,
+        posterior,
+    )
     (least, ridge, sharpest), (weights, response, excesses) = guards, out
     for level in range(u(len(starts) - 1)):
         first, last, one_by_one, fall = u(starts[level]), u(starts[level + u(1)]), 0.0, 0.0
         for row in range(first, last):
             one_by_one += max(curvatures[row], least * or_one(priors, row)) * loadings[row] ** 2
             fall += falls[row] * loadings[row]
-        together, size = max(-fall / variances[level], 0.0), roots[level] ** 2
+        together, size = max(added[level] - fall / variances[level], 0.0), roots[level] ** 2
         excess = 1 / (together + ridge * size) - 1 / (one_by_one + ridge * size)
         excesses[level], mean = excess * size, (1 + excess) * means[level]
         for row in range(first, last):

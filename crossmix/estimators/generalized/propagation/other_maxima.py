@@ -40,11 +40,11 @@ def better_start(
     """Return variances that are more likely than those at ``point``, if other starts lead to any.
     ``solution`` is that of the point's sites."""
     job, space = evidence.job, evidence.space
-    if not len(space) or is_unidentified(space, point.theta, point.information):
+    if not len(space) or is_unidentified(*evidence.of_variances(point)):
         return None
-    found = solution.system.covariances
+    found, places = solution.system.covariances, point.theta[len(space) :]
     starts = [
-        space.start(list(map(_within_reach, start, found)), 1.0)
+        np.append(space.start(list(map(_within_reach, start, found)), 1.0), places)
         for start in restarts.other_starts(job.sample, space, solution, solution.effects, 1.0)
     ]
     if not starts:
@@ -52,7 +52,7 @@ def better_start(
     rough = restarts.rough_job(job)
 
     def fresh() -> SiteDeviance:
-        return SiteDeviance(rough, evidence.family, evidence.plain, evidence.accuracy, _PATIENCE)
+        return SiteDeviance(rough, evidence.plain, evidence.accuracy, _PATIENCE, evidence.own)
 
     def descend(start: Array, is_known: restarts.IsKnown) -> SearchEnd | None:
         """Return where a rough search ends, or None if it breaks down or finds nothing new."""
@@ -72,7 +72,9 @@ def better_start(
         if settled is None or settled.mismatch > _COMPARED_MISMATCH:
             return np.nan
         solution = search.solve(settled, settled.solve_tol)
-        return deviance_less_logdet(job.sample, evidence.family, solution) + solution.logdet()[0]
+        return (
+            deviance_less_logdet(job.sample, search.family(theta), solution) + solution.logdet()[0]
+        )
 
     first = SearchEnd(point.theta, point.information, [], None)
     return restarts.lower_minimum(descend, deviance, space, first, starts)

@@ -1,4 +1,4 @@
-"""Minimising the deviance over the variances, with the sites settled after every step.
+"""Minimising the deviance over theta, with the sites settled after every step.
 
 The steps are Newton's. The Hessian is written as R C R', where R R' is the Gaussian model's
 information, which changes quickly with the variances but is always at hand. The *correction* C
@@ -9,10 +9,12 @@ always holds its last good point.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from crossmix.estimators.estimate import HistoryLine
+from crossmix.estimators.generalized.own.space import LONGEST_MOVE
 from crossmix.estimators.generalized.propagation.evidence import (
     LOOSEST_MISMATCH,
     SettledPoint,
@@ -20,9 +22,9 @@ from crossmix.estimators.generalized.propagation.evidence import (
 )
 from crossmix.estimators.generalized.runaway import runaway
 from crossmix.estimators.generalized.start import STEPS_WHEN_SEPARATED
-from crossmix.estimators.variances.boundary import constrained_step
+from crossmix.estimators.variances.boundary import above_floors, constrained_step
 from crossmix.estimators.variances.newton import out_of_steps, refine_if_noisy
-from crossmix.runtime.arrays import TINY, Array, positive_inverse
+from crossmix.runtime.arrays import TINY, Array, block_diagonal, positive_inverse
 from crossmix.runtime.progress import announce
 
 # A step's *length* is its largest change in a variance, relative to that variance.
@@ -47,6 +49,7 @@ _LEAST_CURVATURE, _MOST_CURVATURE = 0.15, 10.0
 # So it is kept this far from singular, and the correction stays within these bounds.
 _LEAST_INFORMATION = 0.03
 _CORRECTION_BOUNDS = 1e-3, 30.0
+_ROUNDING = 1e-14  # The information on a family's own parameters is kept only this far from it.
 # However short a step, its length asks for no mismatch below the job's tolerance over this.
 _TOL_MARGIN = 10
 _RADIUS_GROWTH = 3  # After a good step, the next may be this many times as long.
@@ -73,18 +76,22 @@ class SettledSearchEnd:
     softest: float = 0.0  # At convergence: the true curvature's least share of the Gaussian one.
 
 
-def _root(information: Array) -> Array:
-    """Return R with R R' = information, in a form that changes smoothly and ignores the units. A
-    nearly singular information is first made less so."""
-    sizes = np.sqrt(np.diag(information))
-    values, vectors = np.linalg.eigh(information / sizes / sizes[:, None])
-    return sizes[:, None] * (vectors * np.sqrt(np.maximum(values, _LEAST_INFORMATION)) @ vectors.T)
+def _root(information: Array, count: int) -> Array:
+    """Return R with R R' = information, in a form that changes smoothly and ignores the units. The
+    block of the first ``count`` parameters, the variances, is made less singular if it nearly
+    is."""
+    sizes, roots = np.sqrt(np.diag(information)), []
+    scaled = information / sizes / sizes[:, None]
+    for part, least in ((slice(count), _LEAST_INFORMATION), (slice(count, None), _ROUNDING)):
+        values, vectors = np.linalg.eigh(scaled[part, part])
+        roots.append(vectors * np.sqrt(np.maximum(values, least)) @ vectors.T)
+    return sizes[:, None] * block_diagonal(roots)
 
 
-def _learnt(correction: Array, before: SettledPoint, after: SettledPoint) -> Array:
+def _learnt(correction: Array, before: SettledPoint, after: SettledPoint, count: int) -> Array:
     """Return the correction after the BFGS update for a step. A curvature far from that expected
-    only rescales the correction along the step."""
-    root = (_root(before.information) + _root(after.information)) / 2
+    only rescales the correction along the step. ``count`` is as in ``_root``."""
+    root = (_root(before.information, count) + _root(after.information, count)) / 2
     step = root.T @ (after.theta - before.theta)
     change, product = np.linalg.solve(root, after.gradient - before.gradient), correction @ step
     expected, found = step @ product, step @ change
@@ -120,9 +127,11 @@ class _Search:
 
     def newton_step(self) -> Array:
         """Return Newton's step from the present point, within the feasible covariances."""
-        point, root = self.point, _root(self.point.information)
-        hessian = root @ self.correction @ root.T
-        return constrained_step(self.evidence.space, point.theta, point.gradient, hessian)
+        point, space = self.point, self.evidence.space
+        root = _root(point.information, len(space))
+        floors = np.append(np.full(len(space), -np.inf), self.evidence.own.floors)
+        hessian, find_step = root @ self.correction @ root.T, partial(constrained_step, space)
+        return above_floors(find_step, point.theta, point.gradient, hessian, floors)
 
     def add_probes(self) -> bool:
         """Refine the solver and renew ``point`` if the gradient is too noisy. Say whether
@@ -138,9 +147,11 @@ class _Search:
         poorly settled sites may have misled the step, settle them again instead. Say whether either
         worked."""
         evidence, before, space = self.evidence, self.point, self.evidence.space
-        errors = np.sqrt(2 * np.diag(positive_inverse(before.information)))
-        falls = (-step / (_DEEPEST_FALL * before.theta + errors))[space.rows == space.columns]
-        step = step / max(1.0, np.abs(step / units).max() / self.radius, falls.max(initial=0.0))
+        (_, variances, information), count = evidence.of_variances(before), len(space)
+        errors = np.sqrt(2 * np.diag(positive_inverse(information)))
+        falls = (-step[:count] / (_DEEPEST_FALL * variances + errors))[space.rows == space.columns]
+        excesses = np.abs(step / units) / self.radius, falls, np.abs(step[count:]) / LONGEST_MOVE
+        step = step / np.concatenate(excesses).max(initial=1.0)
         for _ in range(_HALVINGS):
             length = float(np.abs(step / units).max())
             tol = self.mismatch_for(length)
@@ -148,7 +159,7 @@ class _Search:
             if after and (after.mismatch <= tol or evidence.plain.separation is not None):
                 is_clear = before.mismatch < _CLEAR_OF_LAG * self.mismatch_for(length)
                 if length and is_clear:
-                    self.correction = _learnt(self.correction, before, after)
+                    self.correction = _learnt(self.correction, before, after, count)
                     evidence.learn_drift(before, after)
                 # A misled gradient cannot judge a step. A short one is taken, for its better sites.
                 is_safe = length < (_SAFE if is_clear else _NEAR)
@@ -182,7 +193,7 @@ def find_variances(
     deviance than ``least_gain``."""
     job, space, search = evidence.job, evidence.space, _Search(evidence, start)
     del start
-    if not len(space):
+    if not len(evidence):
         failure = None if search.stay(0.0) else _UNSETTLED
         return SettledSearchEnd(
             search.point, [HistoryLine(space.base, 0.0, job.solver.state.sweeps)], failure
@@ -191,16 +202,17 @@ def find_variances(
         job = replace(job, maxiter=min(job.maxiter, STEPS_WHEN_SEPARATED))
     history: list[HistoryLine] = []
     for iteration in range(1, job.maxiter + 1):
-        theta, information = search.point.theta, search.point.information
+        theta = search.point.theta
         if until and until(theta):
             return SettledSearchEnd(search.point, history, None)
-        step, units = search.newton_step(), space.units(theta, information)
+        step, units = search.newton_step(), evidence.units(search.point)
         while np.abs(step / units).max() < _NEAR and search.add_probes():
             step = search.newton_step()
         change = float(np.abs(step / units).max())
         if history and change > _BRISK * history[-1].change:
             evidence.propagation.distrust()
-        history.append(HistoryLine(space.entries_at(theta), change, job.solver.state.sweeps))
+        entries, family = space.entries_at(theta[: len(space)]), evidence.family(theta)
+        history.append(HistoryLine(entries, change, job.solver.state.sweeps, theta[len(space) :]))
         announce(f"iteration {iteration}, change {change:.0e}")
         gain = -float(search.point.gradient @ step)
         if iteration > 1 and gain < least_gain:
@@ -210,7 +222,7 @@ def find_variances(
             _LAST_STEP * max(change, job.tol)
         ):
             return SettledSearchEnd(search.point, history, None, search.softest)
-        if failure := runaway(job.sample, evidence.family, space, space.unpack(theta)[0]):
+        if failure := runaway(job.sample, family, space, evidence.covariances(theta)):
             return SettledSearchEnd(search.point, history, failure)
         if not search.move(step, units):
             return SettledSearchEnd(search.point, history, None if gain < _CREEPING else _STUCK)

@@ -5,8 +5,9 @@ follows it. A step that raises that much is taken back, and a shorter one is tri
 good sites.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -18,8 +19,8 @@ from crossmix.estimators.generalized.working import LinearPredictor
 from crossmix.estimators.job import FitJob
 from crossmix.estimators.sample import EstimationSample
 from crossmix.exceptions import DataError
-from crossmix.families.accuracy import IntegralAccuracy
 from crossmix.families.family import GeneralizedFamily
+from crossmix.families.integrals.accuracy import IntegralAccuracy
 from crossmix.runtime.arrays import Array
 from crossmix.shards import per_level
 from crossmix.shards.sums import LeastSquaresProblem
@@ -96,6 +97,7 @@ class SettledSites:
 
     solution: PenalizedSolution
     mismatch: float  # What is left. Where steps shrink fast it is foreseen, and not measured.
+    sums: tuple[Any, ...] = ()  # For the gradient, if it was measured: see ``SiteUpdate.renew``.
 
 
 class SiteSettler:
@@ -106,10 +108,8 @@ class SiteSettler:
     when that was last measured.
     """
 
-    def __init__(
-        self, job: FitJob, family: GeneralizedFamily, accuracy: IntegralAccuracy, patience: int
-    ) -> None:
-        self._job, self._family, self._accuracy, self._patience = job, family, accuracy, patience
+    def __init__(self, job: FitJob, accuracy: IntegralAccuracy, patience: int) -> None:
+        self._job, self._accuracy, self._patience = job, accuracy, patience
         self._memory = min(_REMEMBERED_ROWS // job.sample.layout.nobs, _MOST_MEMORY)
         self._share = 1.0
         self._first_rate = 1.0
@@ -119,13 +119,19 @@ class SiteSettler:
         self._first_rate = 1.0
 
     def _propose(
-        self, found: SiteApproximation, covariances: list[Array], drift: Array | None = None
+        self,
+        found: SiteApproximation,
+        family: GeneralizedFamily,
+        covariances: list[Array],
+        drift: Array | None = None,
     ) -> SiteProposal | None:
         """Return the new sites that ``found`` calls for, or None if they cannot be computed. A
         drift marks a new search, to which the old trail does not belong."""
-        settings = self._job.sample, self._family, self._accuracy
+        settings = self._job.sample, family, self._accuracy
         update = found.update(*settings, covariances, 0.0 if drift is None else drift)
-        return propose(found.problem.shards, update, with_trail=drift is None)
+        return propose(
+            found.problem.shards, replace(update, with_sums=drift is None), with_trail=drift is None
+        )
 
     def _step(self, proposal: SiteProposal, mixed: bool, memory: int) -> LeastSquaresProblem:
         """Return the least squares problem after a step to the proposal, with Anderson's mixing if
@@ -149,25 +155,31 @@ class SiteSettler:
             return None
 
     def settle(
-        self, start: SiteApproximation, covariances: list[Array], drift: Array, tol: float
+        self,
+        start: SiteApproximation,
+        family: GeneralizedFamily,
+        covariances: list[Array],
+        drift: Array,
+        tol: float,
     ) -> SettledSites | None:
         """Renew the sites until the mismatch is under ``tol``, or patience runs out. Return None if
         not even the first step can be used. ``drift`` is added to the start's guess. This changes
         ``_share``, ``_first_rate`` and the solver's state."""
-        good = self._propose(start, covariances, drift)
+        good = self._propose(start, family, covariances, drift)
         if good is None:
             return None
         mixed, memory, is_first, rate = False, 0, True, self._first_rate
         for _ in range(self._patience):
             solution = self.solve(self._step(good, mixed, memory), covariances, tol)
             foreseen = rate * good.mismatch
-            if solution and not mixed and rate < _FAST and foreseen < tol:
+            # The gradient in a family's own parameters comes from the renewal that checks.
+            if solution and not (mixed or family.estimated) and rate < _FAST and foreseen < tol:
                 return SettledSites(solution, foreseen)  # Checking would cost a whole renewal.
-            new = solution and self._propose(SiteApproximation.of(solution), covariances)
+            new = solution and self._propose(SiteApproximation.of(solution), family, covariances)
             rate = new.mismatch / good.mismatch if new else np.inf
             self._first_rate = rate if is_first else self._first_rate
             if solution and new and new.mismatch <= tol:
-                return SettledSites(solution, new.mismatch)
+                return SettledSites(solution, new.mismatch, new.sums)
             del solution
             # The first mismatch was for effects that were only guessed, and is no standard.
             if new and (is_first or rate < _ALLOWED_RISE):
@@ -181,4 +193,4 @@ class SiteSettler:
             self._share = max(self._share, _LEAST_SHARE)
             memory = self._memory if mixed else min(self._memory, int(rate > _FAST))
         solution = self.solve(self._step(good, False, 0), covariances, tol)
-        return SettledSites(solution, good.mismatch) if solution else None
+        return SettledSites(solution, good.mismatch, good.sums) if solution else None

@@ -19,7 +19,7 @@ row its true mean score and curvature. For a normal likelihood the excess is zer
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,12 +31,13 @@ from crossmix.estimators.generalized.levels.cavities import (
 )
 from crossmix.estimators.generalized.levels.integral import LevelPosteriors, integrate
 from crossmix.estimators.generalized.levels.other_terms import block_uncertainty
-from crossmix.estimators.generalized.propagation import one_column
-from crossmix.estimators.generalized.working import LEAST_WEIGHT, LinearPredictor, fixed_part
+from crossmix.estimators.generalized.own.scores import own_sums
+from crossmix.estimators.generalized.propagation import floors, one_column
+from crossmix.estimators.generalized.working import LinearPredictor, fixed_part
 from crossmix.estimators.sample import less_offset
-from crossmix.families.accuracy import IntegralAccuracy
-from crossmix.families.family import GeneralizedFamily
-from crossmix.runtime.arrays import Array, symmetric
+from crossmix.families.family import LEAST_WEIGHT, GeneralizedFamily
+from crossmix.families.integrals.accuracy import IntegralAccuracy
+from crossmix.runtime.arrays import Array
 from crossmix.shards import per_level
 from crossmix.shards.shard import Shard
 from crossmix.solvers.system import with_shrinkage
@@ -65,6 +66,7 @@ class SiteUpdate:
     lead_covariance: Array
     block_variances: dict[int, Array]  # From ``levels.other_terms.merge_nested``.
     solved_covariance: Array  # The lead's covariance in the solution that those come from.
+    with_sums: bool = False  # Whether the sums for the gradient are wanted.
 
     def _cavity(self, shard: Shard) -> tuple[Array, Array, Cavity]:
         """Return each row's linear predictor and score under the present sites, and the cavity."""
@@ -90,17 +92,22 @@ class SiteUpdate:
         eta += lead_part(per_level.each_times(self.lead_covariance, sums))
         return eta, scores, find_cavity(shard, layout, others, eta, scores)
 
-    def renew(self, shard: Shard) -> tuple[Shard, bool]:
+    def renew(self, shard: Shard) -> tuple[Shard, Any]:
         """Return a shard without sums, whose trail ends in the present sites and the new ones. Also
-        say whether every level could be integrated. If not, the shard has no trail."""
+        return its sums for the gradient: the correction of the lead's trace, and then any
+        ``own_sums``. If some level could not be integrated, return None and no trail."""
         eta, _, cavity = self._cavity(shard)
-        posterior = integrate(self.family, self.accuracy, shard, cavity)
+        with_own = self.with_sums and self.family.estimated != self.family.held
+        posterior = integrate(self.family, self.accuracy, shard, cavity, with_own)
         bare = Shard(shard.first, shard.starts, shard.rows, predictor=less_offset(shard.rows, eta))
         if not posterior.resolved:
-            return bare, False
+            return bare, None
+        means = eta, cavity.base, posterior.slopes, posterior.local_scores
+        own = own_sums(self.family, shard.rows, *means) if with_own else ()
+        posterior, trace = floors.floored(self.family, shard, cavity, posterior)
         matched = _matched_in_one_column if shard.width == 1 else _matched
         step = _present(shard), matched(shard, cavity, posterior)
-        return replace(bare, trail=(*shard.trail, step)), True
+        return replace(bare, trail=(*shard.trail, step)), (trace, *own)
 
     def deviance(self, shard: Shard) -> float:
         """Return what a shard's levels add to the deviance of the Gaussian model.
@@ -142,14 +149,12 @@ def _matched(shard: Shard, cavity: Cavity, posterior: LevelPosteriors) -> Sites:
     curvatures = np.maximum(posterior.curvatures, least)
     roots = cavity.roots[:, :, : loadings.shape[1]]
     one_by_one = level_grams(shard, curvatures, loadings)
-    falls = [shard.level_sums(posterior.slope_covariances * each[:, None]) for each in loadings.T]
-    together = -per_level.times(np.stack(falls, axis=1), per_level.inverses(posterior.covariances))
+    together = floors.together(shard, cavity, posterior)
+    together += 0.0 if posterior.added is None else posterior.added
     sizes = per_level.times(per_level.transposed(roots), roots)
     typical = np.einsum("iaa->i", np.linalg.solve(sizes, one_by_one))
     ridge = (_NO_INFORMATION + _NO_SPREAD * typical)[:, None, None] * sizes
-    excess = per_level.inverses(symmetric(together) + ridge) - per_level.inverses(
-        one_by_one + ridge
-    )
+    excess = per_level.inverses(together + ridge) - per_level.inverses(one_by_one + ridge)
     means = posterior.means + per_level.times(excess, posterior.means[:, :, None])[:, :, 0]
     response = cavity.base + per_level.row_dots(loadings, shard.for_rows(means))
     return Sites(
@@ -179,10 +184,11 @@ def _matched_in_one_column(shard: Shard, cavity: Cavity, posterior: LevelPosteri
     """Return what ``_matched`` does."""
     weights, response, excess = map(np.empty, (len(shard.rows), len(shard.rows), shard.levels))
     of_rows = posterior.slopes, posterior.slope_covariances.ravel(), posterior.curvatures
+    added = np.zeros(shard.levels) if posterior.added is None else posterior.added.ravel()
     one_column.fill_sites(
         shard.starts,
         (cavity.base, cavity.loadings.ravel(), cavity.own, cavity.roots.ravel()),
-        (*of_rows, posterior.means.ravel(), posterior.covariances.ravel()),
+        (*of_rows, posterior.means.ravel(), posterior.covariances.ravel(), added),
         shard.rows.weights,
         (LEAST_WEIGHT, _NO_INFORMATION, _SHARPEST),
         (weights, response, excess),

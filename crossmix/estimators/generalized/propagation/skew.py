@@ -9,7 +9,7 @@ skews' sum to the levels' information on the log of the variance so gives the re
 
 import numpy as np
 
-from crossmix.estimators.generalized.working import LEAST_WEIGHT, LinearPredictor
+from crossmix.estimators.generalized.working import LinearPredictor
 from crossmix.estimators.sample import EstimationSample
 from crossmix.families.family import GeneralizedFamily
 from crossmix.runtime.arrays import TINY, Array
@@ -25,10 +25,9 @@ def _third_derivatives(
     shard: Shard, family: GeneralizedFamily, predictor: LinearPredictor, terms: list[int]
 ) -> tuple[Array, ...]:
     """Return for each term (2, levels): the sums of the rows' third derivatives, and of their
-    squares. A row's is taken as its site's weight times the slope in eta of its log information."""
+    squares. A row's is taken as its site's weight times the slope in eta of its log curvature."""
     eta, layout = predictor(shard), predictor.layout
-    growth = family.information_slope(eta) / np.maximum(family.information(eta), LEAST_WEIGHT)
-    thirds = shard.weights * growth
+    thirds = shard.weights * family.weight_growth(shard.rows.y, eta)
 
     def level_sums(k: int, values: Array) -> Array:
         return np.bincount(layout.codes(shard.rows, k), values, layout.terms[k].levels)

@@ -1,14 +1,15 @@
 """A faster ``smoothing.smoothed_on_grid`` for the commonest case: the logit of single trials.
 
-``families.smoothing`` defines the arguments, the linear predictor x and its normal error e.
+``families.integrals.smoothing`` defines the arguments, the linear predictor x and its normal error
+e.
 """
 
 import math
 from typing import Any
 
-from crossmix.families.accuracy import MOST_RULE_NODES
-from crossmix.families.numerics import SAFE_EXPONENT
-from crossmix.families.smoothing import line_of_nodes
+from crossmix.families.integrals.accuracy import MOST_RULE_NODES
+from crossmix.families.integrals.smoothing import line_of_nodes
+from crossmix.families.shared.numerics import SAFE_EXPONENT
 from crossmix.runtime.arrays import LANES
 from crossmix.runtime.jit import inlined, kernel, u
 from crossmix.runtime.vectors import exp, lane_numbers, load, log, store, zeros
@@ -57,7 +58,7 @@ def _by_rule(odds: Any, multipliers: Any, weights: Any, first: int, size: int) -
 
 
 @inlined
-def _take_logs(products: Any, logs: Any, first: int, count: int) -> None:
+def take_logs(products: Any, logs: Any, first: int, count: int) -> None:
     """Add the logs of ``count`` products to ``logs``, from ``first`` on, and reset them to one."""
     for node in range(0, count, LANES):
         store(logs, first + node, load(logs, first + node) + log(load(products, node)))
@@ -102,7 +103,7 @@ def single_trials_on_grid(span: Any, rows: Any, grid: Any, accuracy: Any, out: A
             if not (reach < SAFE_EXPONENT and variance < limits[-1] and abs(sign) == 1):
                 return False
             if reach > room:  # Otherwise the products might underflow.
-                _take_logs(products, logs, first_log, along * across)
+                take_logs(products, logs, first_log, along * across)
                 room = 2 * SAFE_EXPONENT
             room -= reach
             is_narrow, first, size = variance <= _SERIES_SHARE * limits[_THREE_NODES], 0, 0
@@ -130,6 +131,6 @@ def single_trials_on_grid(span: Any, rows: Any, grid: Any, accuracy: Any, out: A
                     store(slopes, at, sign * slope)
                     store(products, place, load(products, place) * mass)
                     odds, place, at = odds * growth, place + LANES, at + LANES
-        _take_logs(products, logs, first_log, along * across)
+        take_logs(products, logs, first_log, along * across)
         first_log += along * across
     return True

@@ -12,7 +12,8 @@ span      the levels to visit, and the first and the last-plus-one row to visit 
 rows      the levels' starts, then y, prior weights, base, loadings and the variance of e
 grid      for each level and each of two axes: the first node, the spacing and the count
 accuracy  ``IntegralAccuracy.settings()`` and ``IntegralAccuracy.normal_rules``
-out       logs, by level and node; slopes and curvatures, by row and node; and scratch
+out       logs, by level and node; slopes and curvatures, by row and node; scratch; and, only if
+          they are wanted, the local scores by row and node
 """
 
 import math
@@ -20,7 +21,7 @@ from typing import Any
 
 import numpy as np
 
-from crossmix.families.accuracy import HERMITE_RULES
+from crossmix.families.integrals.accuracy import HERMITE_RULES
 from crossmix.runtime.arrays import LANES
 from crossmix.runtime.jit import inlined, template, u
 from crossmix.runtime.vectors import (
@@ -39,6 +40,7 @@ from crossmix.runtime.vectors import (
 )
 
 NO_PARAMETERS = np.empty(0)  # For a family that has no parameters of its own.
+LEAST_VARIANCE = 1e-12  # ``smoothed`` divides by e's variance, and a smaller one changes nothing.
 
 _MODE_STEPS = 400  # The most Newton steps toward a row's mode, so that the search always ends.
 # The search ends after a step whose Newton decrement is below this. It is loose because the
@@ -70,7 +72,8 @@ def _mode(density: Any, parameters: Any, y: float, prior: float, x: Any, varianc
     mode, last, limit = minimum(x, _HIGHEST_START), zeros(), zeros() + _FIRST_STEP_LIMIT
     inverse = 1 / variance
     for _ in range(_MODE_STEPS):
-        value, slope, curvature = density(y, mode, parameters)
+        found = density(y, mode, parameters)
+        value, slope, curvature = found[0], found[1], found[2]
         precision, pull = prior * curvature + inverse, (mode - x) * inverse
         step = (prior * slope - pull) / precision
         peak = prior * value - 0.5 * (mode - x) * pull
@@ -86,7 +89,8 @@ def _mode(density: Any, parameters: Any, y: float, prior: float, x: Any, varianc
 def smoothed(
     density: Any, parameters: Any, y: float, prior: float, x: Any, variance: float, accuracy: Any
 ) -> Any:
-    """Return log Z, its slope and its curvature, at eight values of x.
+    """Return log Z, its slope and its curvature, at eight values of x. The fourth result is the
+    posterior mean of the last of the density's results, which may be more than three.
 
     The quadrature is centred on the mode of likelihood times normal. It is Gauss-Hermite where that
     curve is narrow, and otherwise uses trapezoids out to either side.
@@ -102,19 +106,21 @@ def smoothed(
         rule += 1
     is_hermite, half_inverse = rule < HERMITE_RULES, 0.5 / variance
     unit = 1 / sqrt(precision if is_hermite else precision / deviations**2 + 1 / predictor**2)
-    mass = first = second = slopes = crossed = zeros()
+    mass = first = second = slopes = crossed = last = zeros()
     node, direction, weight, lift = 0.0, 1.0, 1 / math.sqrt(2 * math.pi), 0.0
     for number in range(starts[rule + 1] - starts[rule] if is_hermite else 2 * _MOST_NODES):
         if is_hermite:
             node, weight = nodes[u(starts[rule] + number)], weights[u(starts[rule] + number)]
             lift = node * node / 2
         shift = node * unit
-        value, slope, _ = density(y, mode + shift, parameters)
+        found = density(y, mode + shift, parameters)
+        value, slope = found[0], found[1]
         error = mode + shift - x
         height = prior * value - error * error * half_inverse - peak
         share = weight * exp(height + lift)
         mass, first, second = mass + share, first + share * shift, second + share * shift * shift
         slopes, crossed = slopes + share * slope, crossed + share * slope * shift
+        last += share * found[-1]
         if not is_hermite:
             if node and not (largest(height) > -drop - _EXTRA_DROP and abs(node) < _MOST_NODES - 1):
                 if direction < 0:
@@ -126,7 +132,7 @@ def smoothed(
     site = prior * (first * slopes - crossed * inverse) / (second * inverse - first * first)
     kept = 1 / (1 + site * variance)
     value = peak + log(mass * unit * (1 / math.sqrt(variance)))
-    return value, (prior * slopes + site * (mode + first - x)) * kept, site * kept
+    return value, (prior * slopes + site * (mode + first - x)) * kept, site * kept, last * inverse
 
 
 @inlined
@@ -176,7 +182,7 @@ def smoothed_on_grid(
                         value, slope = prior * value, prior * flattening * slope
                         curvature *= prior * flattening * flattening
                     else:
-                        value, slope, curvature = smoothed(
+                        value, slope, curvature, _ = smoothed(
                             density, parameters, response, prior, x, variance, accuracy
                         )
                     place = first_log + line * along + node

@@ -1,4 +1,4 @@
-"""Checking counts, and finding the quantiles of one whose linear predictor is normal.
+"""The quantiles of a Poisson or binomial count whose linear predictor is normal.
 
 A Poisson count is at most k when a gamma variable of shape k + 1 exceeds its mean. A binomial
 count is at most k when a beta variable of shapes k + 1 and n - k exceeds its chance. Call that
@@ -11,12 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from crossmix.exceptions import DataError
-from crossmix.families.family import GeneralizedFamily
-from crossmix.families.numerics import normal_nodes
+from crossmix.families.shared.exponential import ExponentialFamily
+from crossmix.families.shared.numerics import normal_nodes
 from crossmix.runtime.arrays import Array
-
-_WHOLE = 1e-8  # A count may be this far from a whole number, as after a product of decimals.
 
 # Each pair is a largest ratio of the predictor's spread to the threshold's, and the number of
 # Gauss-Hermite nodes that serve up to it. Each rule errs by about 1e-4.
@@ -36,16 +33,6 @@ _GUESS_ROUNDS = 3  # How often the first guess renews the count's noise. It need
 _EXTRA_INFORMATION = 0.3  # Keeps that noise bounded where a count carries almost no information.
 
 
-def check_counts(code: str, values: Array) -> None:
-    """Raise a ``DataError`` unless all values of the response are whole and not negative."""
-    wrong = (values < 0) | (np.abs(values - np.rint(values, dtype=float)) > _WHOLE)
-    if wrong.any():
-        raise DataError(
-            f"The response {code!r} holds {values[wrong][0].item()!r}. Counts are whole and not "
-            "negative. For a rate, add offset(np.log(exposure))."
-        )
-
-
 @dataclass(frozen=True)
 class MixedCounts:
     """The distribution of each row's count, when its linear predictor is normal.
@@ -53,7 +40,7 @@ class MixedCounts:
     With a dispersion d, a count is taken to be d times a count with 1/d of the mean and the trials.
     """
 
-    family: GeneralizedFamily
+    family: ExponentialFamily
     centre: Array  # The linear predictor's mean,
     spread: Array  # and its standard deviation.
     trials: Array | None  # None for Poisson counts.

@@ -12,7 +12,7 @@ from math import factorial
 
 import numpy as np
 
-from crossmix.families.numerics import normal_nodes
+from crossmix.families.shared.numerics import normal_nodes
 from crossmix.runtime.arrays import LANES, Array
 from crossmix.runtime.caching import cached_property
 
@@ -22,6 +22,8 @@ _HERMITE_SIZES = 1, 2, 3, 4, 5, 7  # The numbers of nodes of the Gauss-Hermite r
 HERMITE_RULES = len(_HERMITE_SIZES)
 # The scratch space that is kept for one rule's nodes. No rule may have more.
 MOST_RULE_NODES = 1024
+# The single node's limit on the variance, times this, is about the relative error that is allowed.
+ERROR_PER_LIMIT = 0.27
 _LARGEST_TABULATED_VARIANCE = 128.0  # Beyond it, exp of the farthest node nears overflow.
 _ONE_ROW_WIDENING = 1.5  # One row bends less sharply than many, so its nodes lie this much wider.
 # A margin, in standard deviations, beyond where the normal has fallen by ``drop``.

@@ -1,7 +1,7 @@
 """A faster ``smoothing.smoothed_on_grid`` for Poisson counts.
 
-``families.smoothing`` defines the arguments, the linear predictor x and its normal error e, whose
-variance is v. Completing the square gives
+``families.integrals.smoothing`` defines the arguments, the linear predictor x and its normal error
+e, whose variance is v. Completing the square gives
 
     log Z = y x + y^2 v / 2 + log E exp(-m L),    m = exp(x + y v + v / 2),
 
@@ -12,8 +12,9 @@ terms then replace a quadrature. A prior weight multiplies y and m.
 
 from typing import Any
 
-from crossmix.families.numerics import SAFE_EXPONENT
-from crossmix.families.smoothing import line_of_nodes, smoothed
+from crossmix.families.integrals.accuracy import ERROR_PER_LIMIT
+from crossmix.families.integrals.smoothing import LEAST_VARIANCE, line_of_nodes, smoothed
+from crossmix.families.shared.numerics import SAFE_EXPONENT
 from crossmix.runtime.arrays import LANES, Array
 from crossmix.runtime.jit import inlined, kernel, u
 from crossmix.runtime.vectors import exp, lane_numbers, largest, load, minimum, or_one, store
@@ -22,9 +23,6 @@ _LARGEST_VARIANCE = 0.1  # Beyond this v, the higher cumulants are far above the
 # The first term that is left out is about the first number times m (m s)^5. In the curvature, which
 # is about m, it is the second number times as large.
 _OMITTED, _OMITTED_BEND = 2.5, 36
-# The single node's limit on the variance, times this, is about the relative error that is allowed.
-_ERROR_PER_LIMIT = 0.27
-_LEAST_VARIANCE = 1e-12  # The quadrature divides by v, and a smaller one changes nothing.
 
 
 @inlined
@@ -52,11 +50,11 @@ def counts_on_grid(
     """Fill ``out`` as ``smoothed_on_grid`` would, by the series wherever it is accurate enough."""
     (levels, first_row, last_row), (logs, slopes, curvatures, _) = span, out
     starts, y, priors, _, _, variances = rows
-    allowed, first_log, at = _ERROR_PER_LIMIT * accuracy[1][0][0] / _OMITTED, 0, 0
+    allowed, first_log, at = ERROR_PER_LIMIT * accuracy[1][0][0] / _OMITTED, 0, 0
     for level in levels:
         along, across = grid[2][level, 0], grid[2][level, 1]
         for row in range(max(starts[level], first_row), min(starts[level + 1], last_row)):
-            prior, variance = or_one(priors, row), max(variances[u(row)], _LEAST_VARIANCE)
+            prior, variance = or_one(priors, row), max(variances[u(row)], LEAST_VARIANCE)
             count, (s, c2, c3, c4, c5) = prior * y[u(row)], _coefficients(variance)
             (start, step, rise), lift = line_of_nodes(rows, grid, level, row), count * variance
             for line in range(across):
@@ -73,7 +71,7 @@ def counts_on_grid(
                         curvature = 1 + t * (4 * c2 + t * (9 * c3 + t * (16 * c4 + t * (25 * c5))))
                         curvature *= m
                     else:
-                        value, slope, curvature = smoothed(
+                        value, slope, curvature, _ = smoothed(
                             _density, parameters, y[u(row)], prior, x, variance, accuracy
                         )
                     place = first_log + line * along + node

@@ -1,0 +1,1 @@
+"""Estimating a family's own parameters, such as a shape or thresholds, beside the variances."""

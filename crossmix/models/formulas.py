@@ -1,0 +1,125 @@
+"""The functions that make a generalized model from a formula."""
+
+from typing import Any
+
+from crossmix.models.generalized import CrossedGLM
+
+
+def glm(
+    formula: str,
+    data: Any,
+    *,
+    family: Any,
+    link: Any = None,
+    var_power: float | None = None,
+    inflation: str | None = None,
+    weights: Any = None,
+    missing: str = "drop",
+    eval_env: Any = 0,
+) -> CrossedGLM:
+    """Make a generalized linear model with crossed random effects.
+
+    Parameters
+    ----------
+    family : str or a statsmodels family
+        ``"binomial"``, ``"poisson"``, ``"negative_binomial"``, ``"gamma"``, ``"tweedie"`` or
+        ``"ordinal"``. An object's link and ``var_power`` are used, and its ``alpha`` is held.
+    link : {"logit", "probit", "cloglog", "log"}, optional
+        The first three are for binomial and ordinal models. The default is logit for those, and
+        the log for the others.
+    var_power : float
+        For Tweedie, the power of the mean in the variance. It lies between one and two.
+    inflation : str, optional
+        For Poisson and negative binomial, the fixed terms of the logit of the chance of a
+        structural zero. ``"1"`` gives all rows the same chance.
+    weights : str or array, optional
+        A row with the weight k counts as k such rows.
+
+    The other arguments are those of ``gls``.
+
+    Examples
+    --------
+    >>> import crossmix as cm
+    >>> formula = "cbind(incidence, size - incidence) ~ C(period) + (1|herd)"
+    >>> result = cm.glm(formula, cm.datasets.load("cbpp"), family="binomial").fit("laplace")
+    >>> round(result.llf, 2)
+    -92.03
+    """
+    return CrossedGLM.from_formula(
+        formula,
+        data,
+        family=family,
+        link=link,
+        var_power=var_power,
+        inflation=inflation,
+        weights=weights,
+        missing=missing,
+        eval_env=eval_env,
+    )
+
+
+def logit(
+    formula: str, data: Any, *, weights: Any = None, missing: str = "drop", eval_env: Any = 0
+) -> CrossedGLM:
+    """Make a logistic model with crossed random effects. This is ``glm`` with the binomial family.
+
+    The response is 0/1, Boolean, two labels (the later is success), or counts as
+    ``cbind(successes, failures)``.
+    """
+    return glm(
+        formula, data, family="binomial", weights=weights, missing=missing, eval_env=eval_env
+    )
+
+
+def probit(
+    formula: str, data: Any, *, weights: Any = None, missing: str = "drop", eval_env: Any = 0
+) -> CrossedGLM:
+    """Make a probit model with crossed random effects. The response is as for ``logit``."""
+    options = {"weights": weights, "missing": missing, "eval_env": eval_env}
+    return glm(formula, data, family="binomial", link="probit", **options)
+
+
+def poisson(
+    formula: str,
+    data: Any,
+    *,
+    inflation: str | None = None,
+    weights: Any = None,
+    missing: str = "drop",
+    eval_env: Any = 0,
+) -> CrossedGLM:
+    """Make a Poisson model with crossed random effects. This is ``glm`` with that family."""
+    options = {"weights": weights, "missing": missing, "eval_env": eval_env}
+    return glm(formula, data, family="poisson", inflation=inflation, **options)
+
+
+def ordinal(
+    formula: str,
+    data: Any,
+    *,
+    link: Any = "logit",
+    weights: Any = None,
+    missing: str = "drop",
+    eval_env: Any = 0,
+) -> CrossedGLM:
+    """Make a cumulative model for ratings: P(y <= k) = F(threshold_k - eta).
+
+    The response is whole numbers or an ordered categorical. The thresholds take the intercept's
+    place, whatever the formula says of it. A positive coefficient raises the ratings.
+
+    Parameters
+    ----------
+    link : {"logit", "probit", "cloglog"}
+        F is logistic, normal, or 1 - exp(-exp(x)).
+
+    The other arguments are those of ``glm``.
+
+    Examples
+    --------
+    >>> import crossmix as cm
+    >>> result = cm.ordinal("rating ~ temp + contact + (1|judge)", cm.datasets.load("wine")).fit()
+    >>> result.thresholds.round(2).to_dict()
+    {'1|2': -1.62, '2|3': 1.51, '3|4': 4.23, '4|5': 6.09}
+    """
+    options = {"weights": weights, "missing": missing, "eval_env": eval_env}
+    return glm(formula, data, family="ordinal", link=link, **options)
