@@ -267,7 +267,8 @@ def average_rows(
 def average_score(
     span: Any, starts: Array, sizes: Array, shares: Array, at_nodes: Array, out: Array
 ) -> None:
-    """Write to ``out`` each row's mean of one local score, as ``average_rows`` does the slope's."""
+    """Write to ``out`` each row's mean of one more quantity, as ``average_rows`` does the
+    slope's."""
     (levels, first_row, last_row), first, at = span, 0, 0
     for number, level in enumerate(levels):
         for row in range(max(starts[level], first_row), min(starts[level + 1], last_row)):

@@ -32,6 +32,7 @@ class LevelPosteriors:
     curvatures: Array  # (rows,) -E g'
     resolved: bool  # Whether every level's grid held its posterior.
     local_scores: Array  # (local scores, rows): their means, where they are wanted
+    slope_squares: Array  # (rows,) E g^2, only for a likelihood that is not concave
     added: Array | None = None  # (levels, axes, axes): information that the sites must add
 
 
@@ -52,7 +53,8 @@ class _Grids:
     """The grids of one shard's levels. Running them mends each until it holds its posterior.
 
     That changes ``_grid``, ``_served`` (which grids are good), the results ``_posteriors``,
-    ``_averages`` and ``_scores``, and the buffers ``_at_nodes`` and ``_scores_at_nodes``.
+    ``_averages``, ``_scores`` and ``_squares``, and the buffers ``_at_nodes`` and
+    ``_scores_at_nodes``.
     """
 
     def __init__(
@@ -72,6 +74,7 @@ class _Grids:
         self._posteriors, self._averages = np.empty((levels, 6)), np.empty((4, len(rows)))
         self._at_nodes = np.empty(0), np.empty(0)  # A batch's slopes and curvatures.
         self._scores, self._scores_at_nodes = np.empty((scores, len(rows))), np.empty((scores, 0))
+        self._squares = np.empty(0 if family.is_concave else len(rows))
         guess = cavity.means, cavity.deviations
         grids.first_grids(
             shard.starts, cavity.loadings, *guess, self._settings, self._grid, self._reaches
@@ -100,6 +103,7 @@ class _Grids:
             curvatures=rows[3],
             resolved=bool(self._served.all() and np.isfinite(found).all()),
             local_scores=self._scores,
+            slope_squares=self._squares,
         )
 
     def _integrate(self, levels: Array, sizes: Array, work: int) -> None:
@@ -126,6 +130,9 @@ class _Grids:
             grids.average_rows(span, self._starts, sizes, shares, self._at_nodes, self._averages)
             for at_nodes, means in zip(self._scores_at_nodes, self._scores, strict=True):
                 grids.average_score(span, self._starts, sizes, shares, at_nodes, means)
+            if len(self._squares):
+                squares = np.square(self._at_nodes[0][:room])
+                grids.average_score(span, self._starts, sizes, shares, squares, self._squares)
 
     def _evaluate(self, span: Any, sizes: Array, logs: Array) -> None:
         """Add the rows' log likelihoods to ``logs``, and keep their slopes and curvatures in
