@@ -9,9 +9,9 @@ import sys
 from importlib import metadata
 from pathlib import Path
 
-from benchmarks import designs, small, speed
+from benchmarks import designs, families, small, speed
 
-SECTIONS = small.SECTIONS | designs.SECTIONS | speed.SECTIONS
+SECTIONS = small.SECTIONS | designs.SECTIONS | families.SECTIONS | speed.SECTIONS
 PACKAGES = (
     "crossmix",
     "numpy",

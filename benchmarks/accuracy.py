@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import crossmix as cm
-from benchmarks import workloads
+from benchmarks import four_rows, workloads
 from crossmix.solvers.choice import SolverChoice
 
 LAPLACE_SHARE = 5  # Laplace costs tens of times as much, so it gets a fifth of the simulations.
@@ -86,18 +86,25 @@ def effect_errors():
             )
 
 
+def compare_methods(pool, simulations):
+    lines = {}
+    for setting in SETTINGS:
+        for method in ("ep", "laplace", "schall"):
+            count = max(simulations // LAPLACE_SHARE, 1) if method == "laplace" else simulations
+            found = pd.DataFrame(pool.map(partial(simulate_once, setting, method), range(count)))
+            lines[setting, method] = {"simulations": count, **np.round(found.mean(), 2)}
+    print(pd.DataFrame.from_dict(lines, orient="index").to_string())
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks.accuracy", description=__doc__)
     parser.add_argument("--simulations", type=int, default=200)
-    simulations, lines = parser.parse_args().simulations, {}
-    one_large_fit()
-    effect_errors()
+    parser.add_argument("--only", choices=["methods", "families"], help="the default is both")
+    arguments = parser.parse_args()
     with ProcessPoolExecutor() as pool:
-        for setting in SETTINGS:
-            for method in ("ep", "laplace", "schall"):
-                count = max(simulations // LAPLACE_SHARE, 1) if method == "laplace" else simulations
-                found = pd.DataFrame(
-                    pool.map(partial(simulate_once, setting, method), range(count))
-                )
-                lines[setting, method] = {"simulations": count, **np.round(found.mean(), 2)}
-    print(pd.DataFrame.from_dict(lines, orient="index").to_string())
+        if arguments.only != "families":
+            one_large_fit()
+            effect_errors()
+            compare_methods(pool, arguments.simulations)
+        if arguments.only != "methods":
+            four_rows.report(pool, 2 * arguments.simulations)

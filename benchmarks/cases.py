@@ -29,8 +29,17 @@ class Case:
 
     def __str__(self):
         size = f" {self.size:,}" if self.size else ""
-        kind = {"gaussian": "", "binomial": ", binary", "poisson": ", counts"}[self.family]
+        kind = {"gaussian": "", "binomial": ", binary", "poisson": ", counts"}.get(
+            self.family, f", {self.family}"
+        )
         return f"{self.name}{size}{kind}"
+
+    @property
+    def options(self):
+        """The arguments of crossmix.glm."""
+        if self.family == "inflated":
+            return {"family": "poisson", "inflation": "1"}
+        return {"family": self.family, "var_power": 1.5 if self.family == "tweedie" else None}
 
     def resized(self, size):
         return Case(self.name, size, self.family)

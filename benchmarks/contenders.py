@@ -26,7 +26,7 @@ def crossmix(case, summary=False, path=None, **options):
 
     def run():
         is_linear = case.family == "gaussian"
-        model = cm.gls(formula, data) if is_linear else cm.glm(formula, data, family=case.family)
+        model = cm.gls(formula, data) if is_linear else cm.glm(formula, data, **case.options)
         fit = model.fit(**options)
         assert fit.converged
         if summary:

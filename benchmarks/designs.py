@@ -24,9 +24,14 @@ _PEER_SECONDS = 30  # The most that a peer is allowed on these smaller cases.
 _DIRECT_SECONDS = 3  # The direct solver is stopped at this many times backfitting's time.
 
 
-def designs(limit):
+def measure_unit(limit):
     unit = measure("statsmodels", Case("retail", MILLION), limit).seconds / 6
     print(f"U, a sixth of statsmodels' OLS on retail 1,000,000: {unit:.3f} s")
+    return unit
+
+
+def designs(limit):
+    unit = measure_unit(limit)
     for case, target, _ in DESIGNS:
         growth(case, ours(case.resized(case.size // 10)), own := ours(case))
         report("  time in U", own.seconds / unit, target)

@@ -100,12 +100,12 @@ def summarize(tables):
     return found
 
 
-def report(pool, simulations, designs=DESIGNS, names=FAMILIES):
+def report(pool, simulations):
     lines = {
         (design, name): summarize(
             pool.map(partial(simulate_once, design, name), range(simulations))
         )
-        for design in designs
-        for name in names
+        for design in DESIGNS
+        for name in FAMILIES
     }
     print(pd.DataFrame.from_dict(lines, orient="index").round(2).to_string())

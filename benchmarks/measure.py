@@ -18,21 +18,22 @@ from benchmarks.cases import Case
 
 _ENOUGH_SECONDS = 2.0
 _MOST_RUNS = 200
+_IN_R = "lme4", "glmmTMB", "ordinal"
 _MARK = "measured: "
 
 
 @dataclass(frozen=True)
 class Measured:
     seconds: float
-    gigabytes: float = float("nan")  # The peak beyond the prepared data; for lme4, all of R's.
+    gigabytes: float = float("nan")  # The peak beyond the prepared data; for R, all of R's.
     answer: dict = field(default_factory=dict)
     problem: str = ""
 
 
 def measure(contender, case, limit=3600, **options):
     try:
-        if contender == "lme4":
-            return _measure_lme4(case, limit)
+        if contender in _IN_R:
+            return _measure_in_r(contender, case, limit)
         request = json.dumps([contender, asdict(case), options, limit])
         output = _output([sys.executable, "-m", "benchmarks.measure", request], None)
         return Measured(**json.loads(output.split(_MARK)[-1].splitlines()[0]))
@@ -58,12 +59,14 @@ def _output(command, limit):
     ).stdout
 
 
-def _measure_lme4(case, limit):
+def _measure_in_r(package, case, limit):
     frame, formula = case.make()
     with tempfile.TemporaryDirectory() as folder:
         frame.to_csv(path := Path(folder) / "data.csv", index=False)
-        script = Path(__file__).with_name("lme4.R")
-        lines = _output(["Rscript", script, path, formula, case.family], limit).splitlines()
+        script = Path(__file__).with_name("peers.R")
+        lines = _output(
+            ["Rscript", script, path, formula, case.family, package], limit
+        ).splitlines()
     (seconds, kilobytes), params = (list(map(float, line.split())) for line in lines[-2:])
     return Measured(seconds, kilobytes / 1e6, {"params": params})
 

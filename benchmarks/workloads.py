@@ -257,6 +257,41 @@ def visits(n=2_000_000, family="poisson", seed=0):
     return df, "y ~ x + (1|user) + (1|page)", truth
 
 
+def spending(n=2_000_000, family="gamma", seed=0):
+    """The design of ``visits``, with gamma or Tweedie amounts, or counts of which a quarter are
+    structural zeros. The Tweedie power is 1.5."""
+    df, formula, truth = visits(n, "poisson", seed)
+    rng = np.random.default_rng([seed, 1])
+    mean = np.exp(-0.5 + 0.5 * df.x.to_numpy() + _effects(rng, df, truth["vcomp"]))
+    if family == "inflated":
+        df["y"] = rng.poisson(mean) * (rng.random(n) > 0.25)
+    elif family == "gamma":
+        df["y"] = rng.gamma(2, mean / 2)
+    else:
+        df["y"] = rng.gamma(rng.poisson(2 * np.sqrt(mean)), np.sqrt(mean) / 2)
+    return df, formula, truth
+
+
+def stars(n=5_000_000, family="ordinal", seed=0):
+    """The retail design, rated from one to five stars through a cumulative logit."""
+    df, formula, truth = retail(n, "binomial", seed)
+    rng = np.random.default_rng([seed, 1])
+    latent = 3.4 * df["match"].to_numpy() + _effects(rng, df, truth["vcomp"]) + rng.logistic(size=n)
+    thresholds = [-0.5, 0.6, 1.8, 3.2]
+    df["y"] = (1 + np.searchsorted(thresholds, latent)).astype(np.int8)
+    return (
+        df,
+        formula,
+        {"params": {"match": 3.4}, "vcomp": truth["vcomp"], "thresholds": thresholds},
+    )
+
+
+def few_stars(n=20_000, family="ordinal", seed=0):
+    """The same ratings, with only the predictor that moves them."""
+    df, _, truth = stars(n, family, seed)
+    return df, "y ~ match + (1|client) + (1|item)", truth
+
+
 def clicks(n=1_000_000, family="binomial", seed=0):
     """Uncommon events, about 3%: users see adverts, nested in campaigns, on sites."""
     rng = np.random.default_rng(seed)
