@@ -7,6 +7,7 @@ from crossmix.design.evaluation.labels import label_kinds, match
 from crossmix.design.evaluation.survey import LevelCounts
 from crossmix.exceptions import DataError, DataWarning, warn
 from crossmix.formula.parser import plain_name
+from crossmix.formula.scanner import quote
 from crossmix.runtime.arrays import Array
 
 MAX_CATEGORIES = 101  # A scale from 0 to 100. Each has a threshold, whose error takes a few passes.
@@ -25,11 +26,13 @@ def _are_numbers(levels: pd.Index) -> bool:
 def check_categories(code: str, levels: pd.Index, is_ordered: bool) -> None:
     """Raise a ``DataError`` unless these labels of the response are few, and have an order."""
     name = plain_name(code)
-    how = f"data[{name!r}] = pd.Categorical(data[{name!r}], categories=[...], ordered=True)"
+    column = name if name.isidentifier() or name != code else "y"  # Not the code of an expression.
+    term = column if column.isidentifier() else quote(column)
+    how = f"data[{column!r}] = pd.Categorical(data[{column!r}], categories=[...], ordered=True)"
     if not is_ordered and not _are_numbers(levels):
         raise DataError(
             f"The response {name!r} holds labels with no order ({_shown(levels)}). List them from "
-            f"lowest to highest, as in {how}, or in the formula as C({code}, levels=[...]). Data "
+            f"lowest to highest, as in {how}, or in the formula as C({term}, levels=[...]). Data "
             "in several parts need the same categories in each."
         )
     if not is_ordered and len(fractions := levels[levels.to_numpy(float) % 1 != 0]):

@@ -23,7 +23,8 @@ from crossmix.runtime.arrays import TINY, Array
 # the data call for no inflation, the maximum is then at a chance that is all but zero, and not at
 # a logit of minus infinity.
 _PSEUDO_ROWS = 1e-5
-_START_RANGE = 0.05, 0.9  # The least and the greatest chance of a structural zero at the start.
+_START_RANGE = 0.05, 0.5  # The least and the greatest chance of a structural zero at the start.
+_LARGEST_LOGIT = 50.0  # The search stops when the root mean square of the logits passes this.
 _START_ROUNDS, _START_NODES = 5, 7  # The start need only be rough.
 # ``outcomes`` draws about this many responses for a call's rows, within these limits for each.
 _DRAWS, _DRAWS_A_ROW = 400_000, (4, 400)
@@ -245,6 +246,12 @@ class Inflated(GeneralizedFamily):
 
     @property
     def runaway(self) -> str | None:
+        logits = np.linalg.solve(self._search, self.parameters["inflation_params"])
+        if np.linalg.norm(logits) > _LARGEST_LOGIT and "inflation_params" not in self.held:
+            return (
+                "the inflation's coefficients keep growing, as when a predictor marks off some "
+                "rows that are all zero. Simplify inflation="
+            )
         return self.counts.runaway
 
     @property

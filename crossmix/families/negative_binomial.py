@@ -7,7 +7,8 @@ import numpy as np
 from scipy import special
 
 from crossmix.families.integrals.terms import terms_by_row, terms_on_grid
-from crossmix.families.shared.compiled import CompiledFamily
+from crossmix.families.integrals.weighted_zeros import mixed_zero, weighted_zeros_on_grid
+from crossmix.families.shared.compiled import CompiledFamily, with_scores
 from crossmix.families.shared.coordinates import Coordinates, FromZero
 from crossmix.families.shared.exponential import LogLink
 from crossmix.families.shared.numerics import SAFE_EXPONENT, by_whole_numbers
@@ -23,6 +24,9 @@ _SMALL = 0.01
 _SERIES = [(-1) ** k * (k + 1) / (k + 2) for k in range(7)]
 _series = polynomial(_SERIES)
 _STIRLING = 0.02  # Below this alpha, Stirling's series replaces a difference of gamma functions.
+# Where alpha y is above this, the local score would lose its digits in a term -y / alpha. That term
+# is then left to the constant's derivative, which it cancels.
+_HUGE = 1000.0
 _POISSON = 1e-10  # Below this alpha, chances and draws are Poisson's.
 _LEAST_SHARE = 0.2  # Alpha starts with at least this share of the overdispersion.
 _LEAST_START = 0.05  # And its part of the variance is at least this share of Poisson's.
@@ -41,7 +45,8 @@ def _terms(y: float, eta: Any, parameters: Array) -> Any:
     g, c = (y - mean) * kept, size * shrunk * kept
     value = y * eta - size * (shrunk + alpha * beyond)
     c1, c2 = c * (1 - z) * kept, c * (1 - 6 * z * kept * kept)
-    return value, g, c, c1, c2, shrunk * (2 * c - y * kept), -g * shrunk, beyond - y * shrunk
+    score = beyond + y * (kept * (alpha * parameters[1]) if alpha * y > _HUGE else -shrunk)
+    return value, g, c, c1, c2, shrunk * (2 * c - y * kept), -g * shrunk, score
 
 
 @kernel
@@ -52,6 +57,16 @@ def _by_row(parameters: Array, y: Array, eta: Array, out: Array) -> None:
 @kernel
 def _on_grid(settings: Any, span: Any, rows: Any, grid: Any, accuracy: Any, out: Any) -> None:
     terms_on_grid(_terms, settings, span, rows, grid, accuracy, out)
+
+
+@inlined
+def _zero_density(y: float, eta: Any, own: Any) -> Any:
+    return mixed_zero(_terms(y, eta, own[0]), own[1])
+
+
+@kernel
+def _zeros_on_grid(settings: Any, span: Any, rows: Any, grid: Any, accuracy: Any, out: Any) -> None:
+    weighted_zeros_on_grid(_zero_density, settings, span, rows, grid, accuracy, out)
 
 
 def _stirling_rest(x: Array | float) -> Any:
@@ -97,6 +112,15 @@ class NegativeBinomial(CompiledFamily, LogLink):
     def kernel_parameters(self) -> Array:
         return np.array([self.alpha, 1 / max(self.alpha**2, TINY)])
 
+    def inflated_on_grid(
+        self, odds: Array, span: Any, rows: Any, grid: Any, accuracy: Any, out: Any
+    ) -> None:
+        super().inflated_on_grid(odds, span, rows, grid, accuracy, out)
+        if len(odds) and len(rows[2]):
+            _zeros_on_grid(
+                (self.kernel_parameters, odds, 0.0), span, rows, grid, accuracy, with_scores(out)
+            )
+
     def check_numbers(self, code: str, values: Array) -> None:
         check_counts(code, values)
 
@@ -119,7 +143,11 @@ class NegativeBinomial(CompiledFamily, LogLink):
         return {"alpha": FromZero(self._unit)}
 
     def own_scores(self, y: Array, slopes: Array, local: Array) -> Array:
-        return local[:1] + by_whole_numbers(lambda k: _log_rising(k, self.alpha)[1], y)
+        def rest(counts: Array) -> Array:
+            moved = counts * (self.alpha * counts > _HUGE) / (self.alpha or 1.0)
+            return _log_rising(counts, self.alpha)[1] - moved
+
+        return local[:1] + by_whole_numbers(rest, y)
 
     def started(self, y: Array, weights: Array, eta: Array, variance: float) -> Start:
         """Return the start at which E y (y - 1) / mean^2 = (1 + alpha) exp(variance)."""

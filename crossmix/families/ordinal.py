@@ -22,7 +22,9 @@ from crossmix.runtime.arrays import TINY, Array
 
 _LEAST_NOISE_SHARE = 0.1  # At the start, the noise has at least this share of the latent variance.
 _TABULATED = 256  # The values of eta in a table of the information.
-_WIDEST_GAP = 200.0  # The search stops when two neighbouring thresholds are this far apart.
+_WIDE_GAP = (
+    3.0  # A gap of this many standard deviations of the noise may be on its way to infinity.
+)
 _NARROWEST_GAP = 1e-12  # A narrower category is taken to be this wide, so that its log is finite.
 
 
@@ -164,14 +166,9 @@ class Ordinal(CompiledFamily):
         return Start(self.with_estimates({"thresholds": stretch * self.thresholds}), float(stretch))
 
     @property
-    def runaway(self) -> str | None:
-        if not self.held and np.diff(self.thresholds).max(initial=0) > _WIDEST_GAP:
-            return (
-                f"two thresholds are over {_WIDEST_GAP:.0f} apart, where the search stops. That "
-                "happens when the predictors or the levels tell some categories apart perfectly. "
-                "Remove such a term, or merge categories"
-            )
-        return None
+    def has_wide_gap(self) -> bool:
+        widest = np.diff(self.thresholds).max(initial=0)
+        return not self.held and widest > _WIDE_GAP * np.sqrt(self.noise_variance)
 
     def _averaged(self, function: Any, eta: Array, variance: Array) -> Array:
         """Return a function of eta, averaged over a normal error of this variance."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from crossmix.design.design import Design
 from crossmix.estimators.estimate import Estimate
+from crossmix.estimators.generalized.runaway import SEPARATED_CATEGORIES
 from crossmix.estimators.job import PROMISED_NOISE, FitJob
 from crossmix.estimators.methods import Estimator
 from crossmix.estimators.sample import EstimationSample
@@ -147,7 +148,9 @@ def _findings(
         message = "The fit did not converge. First mend the variances that are not identified."
         found.append((message, ConvergenceWarning))
     elif estimate.failure:
-        found.append((f"The fit did not converge: {estimate.failure}.", ConvergenceWarning))
+        is_separated = estimate.failure == SEPARATED_CATEGORIES
+        category = SeparationWarning if is_separated else ConvergenceWarning
+        found.append((f"The fit did not converge: {estimate.failure}.", category))
     elif estimate.unidentified and not unidentified:
         message = (
             "The data cannot tell some of the variances apart, so their values and standard "

@@ -87,6 +87,13 @@ class FitRecord:
         return [str(name) for name in np.delete(self._all_names, self.basis.kept)]
 
     @property
+    def family_name(self) -> str:
+        """The family in words, with all that the model's arguments said of it."""
+        power = self.family.parameters.get("var_power")
+        name = "inflated " * (self.design.inflation is not None) + self.family.name
+        return f"{name} ({self.link}{f', power {power:g}' if power else ''})"
+
+    @property
     def response_name(self) -> str:
         return plain_name(self.design.response.code)
 

@@ -244,6 +244,22 @@ def test_anova_knows_which_families_are_nested():
         cm.anova(poisson, cm.glm(FORMULA, frame, family="tweedie", var_power=1.5).fit())
 
 
+@pytest.mark.parametrize("name", ["gamma", "tweedie"])
+def test_anova_tests_amounts_whose_scales_are_estimated(name):
+    full, small = usual_fit(name), KINDS[name].model("y ~ x + (1|a)", usual_data(name)).fit()
+    assert cm.anova(small, full).chi2.iloc[1] == pytest.approx(2 * (full.llf - small.llf))
+    assert cm.anova(full.model.fit(scale=1), full).df.iloc[1] == 1
+
+
+def test_fits_of_one_size_in_different_families_get_no_test():
+    other = cm.glm(FORMULA, usual_data("tweedie"), family="tweedie", var_power=1.7).fit()
+    with pytest.warns(cm.InferenceWarning, match="variance powers differ"):
+        table = cm.anova(usual_fit("tweedie"), other)
+    assert table.chi2.isna().all()
+    assert "power 1.7" in table.index[1]
+    assert "power 1.4" in str(cm.summary_col([usual_fit("tweedie"), other]))
+
+
 def test_a_profile_interval_estimates_alpha_again_at_its_ends():
     fit = KINDS["negative_binomial"].model("y ~ x + (1|a)", usual_data("negative_binomial")).fit()
     for end in fit.conf_int_vcomp(method="profile").loc["a"]:

@@ -212,6 +212,48 @@ def test_weights_and_offsets_with_inflation(method):
     assert_allclose(gaps / repeated.std_error, 0, atol=0.06 if method == "ep" else 1e-3)
 
 
+def test_a_frequency_table_of_inflated_counts_gives_the_fit_of_its_rows():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"a": rng.integers(20, size=12_000), "b": rng.integers(8, size=12_000)})
+    means = np.exp(0.5 + rng.normal(0, 0.4, 20)[frame.a] + rng.normal(0, 0.1, 8)[frame.b])
+    frame["y"] = rng.poisson(means) * (rng.random(12_000) > 0.3)
+    formula, table = "y ~ (1|a) + (1|b)", frame.value_counts().reset_index()
+    short = cm.poisson(formula, table, inflation="1", weights="count").fit()
+    long = cm.poisson(formula, frame, inflation="1").fit("laplace")
+    assert short.llf == pytest.approx(long.llf, abs=0.3)
+    assert_allclose(
+        (short.tidy().estimate - long.tidy().estimate) / long.tidy().std_error, 0, atol=0.1
+    )
+
+
+@pytest.mark.parametrize("size", [1e4, 1e9])
+def test_laplace_keeps_its_digits_on_huge_counts(size):
+    frame = usual_data("gamma").assign(y=lambda d: np.rint(d.y * size))
+    model = cm.glm(FORMULA, frame, family="negative_binomial")
+    laplace, ep = model.fit("laplace"), model.fit()
+    assert laplace.alpha == pytest.approx(ep.alpha, rel=0.01)
+    assert laplace.alpha_se == pytest.approx(ep.alpha_se, rel=0.03)
+
+
+@pytest.mark.parametrize("method", ["ep", "laplace"])
+@pytest.mark.parametrize("link", ["logit", "probit", "cloglog"])
+@pytest.mark.parametrize("shift", [1, 2], ids=["one shared", "none shared"])
+def test_a_class_with_categories_of_its_own_is_separation(method, link, shift):
+    frame = usual_data("logit").assign(y=lambda d: d.y % 2 + shift * (d.f == "q"))
+    with pytest.warns(cm.SeparationWarning, match="separation"):
+        fit = cm.ordinal("y ~ f + (1|a) + (1|b)", frame, link=link).fit(method)
+    assert not fit.converged
+    assert len(fit.history) < 50
+
+
+def test_a_wide_gap_that_the_data_pin_down_is_no_separation():
+    frame = usual_data("logit")
+    latent = 8 * frame.x + np.random.default_rng(3).logistic(size=len(frame))
+    fit = cm.ordinal("y ~ x + (1|a) + (1|b)", frame.assign(y=np.digitize(latent, [-5, 5]))).fit()
+    assert fit.converged
+    assert abs(fit.params["x"] - 8) < 3 * fit.bse["x"]
+
+
 def test_categories_that_a_predictor_tells_apart_are_not_said_to_converge():
     frame = usual_data("logit")
     with pytest.warns(cm.ConvergenceWarning):

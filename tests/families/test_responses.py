@@ -147,6 +147,7 @@ def test_what_cannot_be_held_is_refused(name, options, message):
 
 
 def test_what_a_family_lacks_is_named():
+    assert not hasattr(usual_fit("gamma"), "alpha")
     with pytest.raises(cm.NotAvailableError, match="gamma fit has no thresholds"):
         usual_fit("gamma").thresholds  # noqa: B018
     with pytest.raises(ValueError, match="'prob' is for ordinal"):

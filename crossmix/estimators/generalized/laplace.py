@@ -17,7 +17,7 @@ from crossmix.estimators.estimate import Estimate, JointErrors, PlainFit
 from crossmix.estimators.generalized.anticipation import EffectsGuess
 from crossmix.estimators.generalized.own.scores import scores_at
 from crossmix.estimators.generalized.own.space import JointChart, OwnSpace
-from crossmix.estimators.generalized.runaway import runaway
+from crossmix.estimators.generalized.runaway import RunawayWatch
 from crossmix.estimators.generalized.start import STEPS_WHEN_SEPARATED, begin
 from crossmix.estimators.generalized.working import (
     advance_working,
@@ -39,6 +39,7 @@ _MODE_STEPS = 200  # The most Newton steps towards the mode, so that the search 
 # A step in the linear predictor below this ends the search for the mode. Newton's next step would
 # be about its square. With floors on the weights it would not, and the second number applies.
 _MODE_TOL, _FLOORED_MODE_TOL = 1e-6, 1e-9
+_ROUNDING_MOVE = 1e-4  # A step below this that is no shorter than the last follows rounding errors.
 _WARM_STEPS = 4  # The steps towards the joint mode at the start, which need only be rough.
 # The relative move of a variance parameter, or the move of a place, over which the gradient is
 # differenced.
@@ -118,7 +119,7 @@ class LaplaceDeviance:
         self.job = job
         self.space = VarianceSpace(job.sample.layout, HeldVariances(job.held.covariances, 1.0))
         family, self._first_covariances, self.working = begin(job.sample, plain, unshrunk=False)
-        self.own = OwnSpace(family)
+        self.own, self._watch = OwnSpace(family), RunawayWatch(job.sample, plain, self.space)
 
     def split(self, parameters: Array) -> list[Array]:
         """Return the variance parameters, the places and beta."""
@@ -149,18 +150,16 @@ class LaplaceDeviance:
             self.job.solver,
         )
         covariances, family = self.space.unpack(theta)[0], self.own.family_at(places)
+        moved, tol = np.inf, _FLOORED_MODE_TOL if family.least_curvature else _MODE_TOL
         for step in range(_MODE_STEPS):
             solution = PenalizedSolution(self.working.problem, covariances, solver, 0.0)
             # The last mode was for other parameters, so the first step need not improve on it.
             self._advance(
                 family, EffectsGuess(beta, covariances, solution.effects_at(beta)), step > 0
             )
-            is_current = step > 0 or not len(
-                places
-            )  # The first step had the last family's weights.
-            if is_current and self.working.moved < (
-                _FLOORED_MODE_TOL if family.least_curvature else _MODE_TOL
-            ):
+            is_current = step > 0 or not len(places)  # The first had the last family's weights.
+            last, moved = moved, self.working.moved if is_current else np.inf
+            if moved < tol or last <= moved < _ROUNDING_MOVE:
                 break
         problem = self.working.problem
         if not family.canonical:
@@ -200,6 +199,11 @@ class LaplaceDeviance:
         return DeviancePoint(
             parameters, gradient[None], information, penalized + solution.logdet()[0]
         )
+
+    def reason_to_stop(self, parameters: Array) -> str | None:
+        """Return why the search must not go on from here, if there is a reason."""
+        theta, places, _ = self.split(parameters)
+        return self._watch.reason_to_stop(self.own.family_at(places), self.space.unpack(theta)[0])
 
     def _with_places(self, parameters: Array, gradient: Array, of_beta: Array) -> Array:
         """Return a positive definite information for the places and beta, given beta's own. The
@@ -252,7 +256,7 @@ def fit_laplace(job: FitJob, plain: PlainFit, with_hessian: bool = True) -> Esti
     laplace = LaplaceDeviance(job, plain)
     space, own, start, count = laplace.space, laplace.own, laplace.start(), len(laplace.space)
     found = (
-        minimize(laplace, space, start, job, own.floors)
+        minimize(laplace, space, start, job, own.floors, laplace.reason_to_stop)
         if len(start)
         else SearchEnd(start, np.eye(0), [], None)
     )
@@ -262,7 +266,7 @@ def fit_laplace(job: FitJob, plain: PlainFit, with_hessian: bool = True) -> Esti
     )
     solution, effects, penalized = laplace.mode(found.theta)
     covariances, covariance = solution.system.covariances, solution.covariance
-    failure = runaway(job.sample, own.family_at(places), space, covariances) or found.failure
+    failure = laplace.reason_to_stop(found.theta) or found.failure
     entry_covariance = uncertainty(space, theta, information)
     unidentified, joint = is_unidentified(space, theta, information), None
     is_sound = plain.separation is None and not (failure or unidentified)

@@ -3,16 +3,24 @@
 import numpy as np
 
 from crossmix.design.rows import TermLayout
+from crossmix.estimators.estimate import PlainFit
+from crossmix.estimators.generalized.own.plain import with_own_parameters
 from crossmix.estimators.sample import EstimationSample
 from crossmix.estimators.variances.parameters import VarianceSpace
 from crossmix.families.family import GeneralizedFamily
 from crossmix.runtime.arrays import Array
+from crossmix.runtime.caching import cached_property
 from crossmix.shards.shard import Shard
 
 # A fit stops at this variance on the link scale. Real data reach a hundred, and beyond this a
 # logistic curve is all but a step.
 LARGEST_VARIANCE = 1000.0
 
+SEPARATED_CATEGORIES = (
+    "the gap between two thresholds grows without limit. That is separation: the predictors tell "
+    "some categories apart perfectly, so some coefficients and thresholds have no finite estimate. "
+    "Remove such a predictor, or merge categories"
+)
 _TOO_LARGE = f"passed {LARGEST_VARIANCE:,.0f} on the link scale, where the search stops"
 _ALL_ALIKE = (
     "grows without limit, because its levels separate the response: each has only successes or "
@@ -29,18 +37,28 @@ def _pulls(shard: Shard, layout: TermLayout, family: GeneralizedFamily, term: in
     )
 
 
-def runaway(
-    sample: EstimationSample,
-    family: GeneralizedFamily,
-    space: VarianceSpace,
-    covariances: list[Array],
-) -> str | None:
-    """Return the reason why the fit must stop if some free variance is too large, or one of the
-    family's own parameters, and otherwise None."""
-    for part in space.matrices:
-        if part.is_free and np.trace(covariances[part.term]) > LARGEST_VARIANCE:
-            name = sample.layout.terms[part.term].name
-            pulls, rows = sample.shards.sum(_pulls, sample.layout, family, part.term)
-            cause = _ALL_ALIKE if (np.abs(pulls) == rows).all() else _TOO_LARGE
-            return f"the variance of {name!r} {cause}. Remove the term, or hold it with vcomp="
-    return family.runaway
+class RunawayWatch:
+    """Looks at each point of a search for estimates that have no limit."""
+
+    def __init__(self, sample: EstimationSample, plain: PlainFit, space: VarianceSpace) -> None:
+        self._sample, self._plain, self._space = sample, plain, space
+
+    @cached_property
+    def _separates_categories(self) -> bool:
+        """Whether some coefficients and thresholds can grow together for ever. The test costs a fit
+        without random effects, so it waits until a gap is wide."""
+        return with_own_parameters(self._sample, self._plain).separation is not None
+
+    def reason_to_stop(self, family: GeneralizedFamily, covariances: list[Array]) -> str | None:
+        """Return why the fit must stop if some free variance is too large, or one of the family's
+        own parameters, and otherwise None."""
+        layout = self._sample.layout
+        for part in self._space.matrices:
+            if part.is_free and np.trace(covariances[part.term]) > LARGEST_VARIANCE:
+                name = layout.terms[part.term].name
+                pulls, rows = self._sample.shards.sum(_pulls, layout, family, part.term)
+                cause = _ALL_ALIKE if (np.abs(pulls) == rows).all() else _TOO_LARGE
+                return f"the variance of {name!r} {cause}. Remove the term, or hold it with vcomp="
+        if family.has_wide_gap and self._plain.separation is None and self._separates_categories:
+            return SEPARATED_CATEGORIES
+        return family.runaway

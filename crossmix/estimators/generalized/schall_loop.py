@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 
 from crossmix.estimators.estimate import Estimate, HistoryLine, PlainFit
-from crossmix.estimators.generalized.runaway import runaway
+from crossmix.estimators.generalized.runaway import RunawayWatch
 from crossmix.estimators.generalized.start import STEPS_WHEN_SEPARATED, link_scale_start
 from crossmix.estimators.job import FINAL_TOL, FitJob
 from crossmix.estimators.variances.boundary import constrained_step
@@ -144,6 +144,7 @@ def iterate(job: FitJob, method: Reweighting, plain: PlainFit) -> Estimate:
     that could. This changes ``method`` and the solver's state."""
     solver, variances = job.solver, _Variances(job, method)
     space, scale = variances.space, job.held.scale or 1.0
+    watch = RunawayWatch(job.sample, plain, space)
     maxiter = job.maxiter if plain.separation is None else min(job.maxiter, STEPS_WHEN_SEPARATED)
     coefficients, change, moved, failure = plain.coefficients, np.inf, np.inf, None
     history: list[HistoryLine] = []
@@ -165,9 +166,7 @@ def iterate(job: FitJob, method: Reweighting, plain: PlainFit) -> Estimate:
                 HistoryLine(space.entries.pack(covariances, scale), change, solver.state.sweeps)
             )
             announce(f"iteration {iteration}, change {change:.0e}")
-            if change <= job.tol or (
-                failure := runaway(job.sample, method.family, space, covariances)
-            ):
+            if change <= job.tol or (failure := watch.reason_to_stop(method.family, covariances)):
                 break
             scale = new_scale
             moved = method.reweigh(solution, [each / scale for each in variances.covariances])

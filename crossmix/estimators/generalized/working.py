@@ -24,6 +24,7 @@ _HALVINGS = 30
 # and only overshoots matter.
 _ALLOWED_RISE = 1e-4
 _ALLOWED_BESIDES = 0.5  # It may also raise it by this much in all, however few the rows.
+_ROUNDING = 1e-13  # And by this share, which matters for huge counts.
 _RANK_CUTOFF = 1e-13  # Eigenvalues of a scaled covariance below this count as zero.
 # The share of the old effects' squares that may lie where the new variance is zero.
 _OUTSIDE = 1e-9
@@ -150,7 +151,7 @@ def advance_working(
     precisions = [positive_inverse(each, _RANK_CUTOFF) for each in covariances]
     baseline, allowed = (
         before.penalized(precisions),
-        _ALLOWED_BESIDES + _ALLOWED_RISE * sample.layout.nobs,
+        _ALLOWED_BESIDES + _ALLOWED_RISE * sample.layout.nobs + _ROUNDING * abs(before.deviance),
     )
     # A direction whose variance has just become zero makes the old effects infinitely unlikely.
     checked &= all(

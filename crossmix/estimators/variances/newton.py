@@ -113,12 +113,14 @@ def minimize(
     start: Array,
     job: FitJob,
     floors: Array = _NO_PLACES,
+    reason_to_stop: Callable[[Array], str | None] | None = None,
 ) -> SearchEnd:
     """Take Newton's steps from ``start`` until their relative size is within the job's tolerance.
 
     ``evaluate`` is given theta and the relative change to expect, which shows how accurate it must
     be. If the gradient is too noisy, the job's solver is refined, and stays so. ``floors`` has the
     least value of each place of the family's own parameters, which follow the variances.
+    ``reason_to_stop`` is given each theta.
     """
     point, change = evaluate(start, np.inf), np.inf
     history: list[HistoryLine] = []
@@ -146,6 +148,8 @@ def minimize(
             HistoryLine(space.entries_at(variances), change, job.solver.state.sweeps, rest)
         )
         announce(f"iteration {iteration}, change {change:.0e}")
+        if reason_to_stop and (reason := reason_to_stop(point.theta)):
+            return SearchEnd(point.theta, information, history, reason)
         if change < _QUADRATIC and refine_if_noisy(job, point.gradients, information):
             point, secants = evaluate(point.theta + step, change / _NEXT_CHANGE), []
             continue

@@ -71,7 +71,7 @@ def counts_on_grid(
                         curvature = 1 + t * (4 * c2 + t * (9 * c3 + t * (16 * c4 + t * (25 * c5))))
                         curvature *= m
                     else:
-                        value, slope, curvature, _ = smoothed(
+                        value, slope, curvature, _, _ = smoothed(
                             _density, parameters, y[u(row)], prior, x, variance, accuracy
                         )
                     place = first_log + line * along + node

@@ -89,8 +89,8 @@ def _mode(density: Any, parameters: Any, y: float, prior: float, x: Any, varianc
 def smoothed(
     density: Any, parameters: Any, y: float, prior: float, x: Any, variance: float, accuracy: Any
 ) -> Any:
-    """Return log Z, its slope and its curvature, at eight values of x. The fourth result is the
-    posterior mean of the last of the density's results, which may be more than three.
+    """Return log Z, its slope and its curvature, at eight values of x. Then return the posterior
+    means of the last and the last but one of the density's results, which may be more than three.
 
     The quadrature is centred on the mode of likelihood times normal. It is Gauss-Hermite where that
     curve is narrow, and otherwise uses trapezoids out to either side.
@@ -106,7 +106,7 @@ def smoothed(
         rule += 1
     is_hermite, half_inverse = rule < HERMITE_RULES, 0.5 / variance
     unit = 1 / sqrt(precision if is_hermite else precision / deviations**2 + 1 / predictor**2)
-    mass = first = second = slopes = crossed = last = zeros()
+    mass = first = second = slopes = crossed = last = other = zeros()
     node, direction, weight, lift = 0.0, 1.0, 1 / math.sqrt(2 * math.pi), 0.0
     for number in range(starts[rule + 1] - starts[rule] if is_hermite else 2 * _MOST_NODES):
         if is_hermite:
@@ -120,7 +120,7 @@ def smoothed(
         share = weight * exp(height + lift)
         mass, first, second = mass + share, first + share * shift, second + share * shift * shift
         slopes, crossed = slopes + share * slope, crossed + share * slope * shift
-        last += share * found[-1]
+        last, other = last + share * found[-1], other + share * found[-2]
         if not is_hermite:
             if node and not (largest(height) > -drop - _EXTRA_DROP and abs(node) < _MOST_NODES - 1):
                 if direction < 0:
@@ -132,7 +132,13 @@ def smoothed(
     site = prior * (first * slopes - crossed * inverse) / (second * inverse - first * first)
     kept = 1 / (1 + site * variance)
     value = peak + log(mass * unit * (1 / math.sqrt(variance)))
-    return value, (prior * slopes + site * (mode + first - x)) * kept, site * kept, last * inverse
+    return (
+        value,
+        (prior * slopes + site * (mode + first - x)) * kept,
+        site * kept,
+        last * inverse,
+        other * inverse,
+    )
 
 
 @inlined
@@ -182,7 +188,7 @@ def smoothed_on_grid(
                         value, slope = prior * value, prior * flattening * slope
                         curvature *= prior * flattening * flattening
                     else:
-                        value, slope, curvature, _ = smoothed(
+                        value, slope, curvature, _, _ = smoothed(
                             density, parameters, response, prior, x, variance, accuracy
                         )
                     place = first_log + line * along + node

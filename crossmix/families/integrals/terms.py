@@ -85,6 +85,13 @@ def _inflated(found: Any, odds: float, prior: float) -> Any:
     return -prior * log(inverse), prior * share * slope, prior * bend, share * score, structural
 
 
+@inlined
+def shares_error(priors: Array, variances: Array, row: int) -> bool:
+    """Say whether a row stands for copies that share an error e. If they are zeros that may be
+    structural, they cannot be smoothed one by one, and are left to ``weighted_zeros``."""
+    return or_one(priors, row) != 1 and variances[u(row)] > 0
+
+
 @template
 def terms_on_grid(
     terms: Any, settings: Any, span: Any, rows: Any, grid: Any, accuracy: Any, out: Any
@@ -105,6 +112,9 @@ def terms_on_grid(
             response, variance = y[u(row)], variances[u(row)]
             is_mixed = len(odds) > 0 and response == 0
             prior = 1.0 if is_mixed else or_one(priors, row)
+            if is_mixed and shares_error(priors, variances, row):
+                at += along * across
+                continue
             start, step, rise = line_of_nodes(rows, grid, level, row)
             for line in range(across):
                 for node in range(0, along, LANES):
@@ -116,7 +126,7 @@ def terms_on_grid(
                         found = _by_series(at_x, prior, variance)
                     else:
                         wide = max(variance, LEAST_VARIANCE)
-                        found = smoothed(terms, parameters, response, prior, x, wide, accuracy)
+                        found = smoothed(terms, parameters, response, prior, x, wide, accuracy)[:4]
                     value, slope, curvature, score = found
                     structural = zeros()
                     if is_mixed:

@@ -62,21 +62,23 @@ class FromZero(Coordinates):
 
 @dataclass(frozen=True)
 class Gaps(Coordinates):
-    """The logs of the gaps between increasing numbers, whose weighted mean stays at ``centre``. An
-    intercept takes the place of that mean."""
+    """The gaps between increasing numbers, whose weighted mean stays at ``centre``. An intercept
+    takes the place of that mean. A gap is log(1 + exp(place)), which keeps a narrow one positive,
+    and lets a wide one grow in a straight line with the coefficients."""
 
     weights: Array  # They add up to one.
     centre: float
 
     def value(self, place: Array) -> Array:
-        numbers = np.append(0.0, np.cumsum(safe_exp(place)))
+        numbers = np.append(0.0, np.cumsum(np.logaddexp(0, place)))
         return numbers + (self.centre - self.weights @ numbers)
 
     def place(self, value: Array) -> Array:
-        return np.log(np.diff(value))
+        gaps = np.diff(value)
+        return gaps + np.log(-np.expm1(-gaps))
 
     def jacobian(self, place: Array) -> Array:
-        slopes = np.tri(len(place) + 1, len(place), -1) * safe_exp(place)
+        slopes = np.tri(len(place) + 1, len(place), -1) / (1 + safe_exp(-place))
         return slopes - self.weights @ slopes
 
 

@@ -34,7 +34,7 @@ class OwnParameters:
     held : the names of those that are held.
     local_count : the number of a row's *local scores*, from which ``own_scores`` makes those of all
         the parameters. A row of ratings, for one, meets only two of the thresholds.
-    when_flat : the note for a fit whose likelihood is flat along one of the parameters.
+    when_flat : what to say of a fit whose likelihood is flat along one of the parameters.
     """
 
     parameters: Mapping[str, Any] = {}
@@ -114,6 +114,11 @@ class OwnParameters:
     def runaway(self) -> str | None:
         """The reason why a search must stop at these values, if there is one."""
         return None
+
+    @property
+    def has_wide_gap(self) -> bool:
+        """Whether two free thresholds are so far apart that separation should be looked for."""
+        return False
 
     @property
     def boundary(self) -> str | None:

@@ -214,7 +214,7 @@ def _held(fit: CrossedResults) -> dict[tuple[float | None, str], tuple[str, floa
         if label in record.held
     }
     if RESIDUAL in record.held:
-        found[None, RESIDUAL] = RESIDUAL, fit.scale
+        found[None, RESIDUAL] = RESIDUAL, record.scale
     return found
 
 

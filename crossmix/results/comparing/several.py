@@ -95,15 +95,17 @@ def anova(*fits: CrossedResults) -> pd.DataFrame:
         warn(
             "Some of the fits did not converge, so these tests are unreliable.", ConvergenceWarning
         )
+    are_mixed = len({fit._record.family_name for fit in listed}) > 1
     columns = ["method", "n_params", "aic", "bic", "llf"]
     table = pd.DataFrame(
         [[getattr(fit, name) for name in columns] for fit in listed],
-        [fit.formula for fit in listed],
+        [fit.formula + f", {fit._record.family_name}" * are_mixed for fit in listed],
         columns,
     )
     table["chi2"], table["df"] = (2 * table["llf"].diff()).clip(lower=0), table["n_params"].diff()
     for line, (small, large) in enumerate(pairwise(listed), 1):
-        if small.n_params < large.n_params and _ruled_out(small, large):
+        differ = small._record.family_name != large._record.family_name
+        if (differ or small.n_params < large.n_params) and _ruled_out(small, large):
             table.iloc[line, table.columns.get_indexer(["chi2", "df"])] = np.nan
         _warn_of_unequal_accuracy(small, large)
         _warn_of_sampled_likelihoods(small, large)

@@ -43,9 +43,7 @@ def _header(fit: ShownFit, record: FitRecord) -> Table:
     if design.response.levels is not None and record.family.takes_trials:
         left.append(("Success", str(design.response.levels[1])))
     if not record.family.is_linear:
-        left.append(("Family", f"{record.family.name} ({record.link})"))
-    if "var_power" in record.family.parameters:
-        left.append(("Variance Power", f"{record.family.parameters['var_power']:g}"))
+        left.append(("Family", record.family_name))
     left += [
         ("Method", METHODS[record.method]),
         ("Solver", record.solver),
@@ -201,13 +199,13 @@ def tidy_table(
     return pd.DataFrame(lines, columns=columns).join(pd.DataFrame(tests).reset_index(drop=True))
 
 
-def _own_estimates(record: FitRecord) -> dict[str, str]:
-    """Return the family's own parameters as text, by their labels. The scale is left out."""
+def _own_numbers(record: FitRecord, column: str) -> dict[str, float]:
+    """Return a column of the family's own parameters, by their labels. The scale is left out."""
     return {
-        f"{_HEADINGS.get(name, '')} {label}".strip(): number(value)
+        f"{_HEADINGS.get(name, '')} {label}".strip(): value
         for name in record.family.estimated
         if name != "scale"
-        for label, value in own_table(record, name).estimate.items()
+        for label, value in own_table(record, name)[column].items()
     }
 
 
@@ -223,20 +221,24 @@ def side_by_side(
     def marks(pvalue: float) -> str:
         return "*" * sum(pvalue < level for level in _STAR_LEVELS) * stars
 
-    estimates = lines(
-        [{k: number(v) + marks(fit.pvalues[k]) for k, v in fit.params.items()} for fit in fits]
-    )
-    errors = lines([{k: f"({number(v)})" for k, v in fit.bse.items()} for fit in fits])
+    values, spreads = [], []
+    for fit, record in zip(fits, records, strict=True):
+        own = {k: number(v) for k, v in _own_numbers(record, "estimate").items()}
+        values.append({k: number(v) + marks(fit.pvalues[k]) for k, v in fit.params.items()} | own)
+        both = {**fit.bse, **_own_numbers(record, "std_error")}
+        spreads.append({k: "" if np.isnan(v) else f"({number(v)})" for k, v in both.items()})
+    estimates, errors = lines(values), lines(spreads)
     rows = [
         row
         for estimate, error in zip(estimates, errors, strict=True)
         for row in (estimate, ["", *error[1:]])
     ]
-    rows += lines(list(map(_own_estimates, records)))
     rows += lines([{f"Var({k})": number(v) for k, v in fit.vcomp.items()} for fit in fits])
     rows += lines(
         [{"Scale": number(f.scale), "Method": METHODS[f.method], "N": str(f.nobs)} for f in fits]
     )
+    if len({record.family_name for record in records}) > 1:
+        rows.append(["Family", *(record.family_name for record in records)])
     notes = ["Standard errors are in parentheses." + " * p<.1, ** p<.05, *** p<.01" * stars]
     notes += [
         f"{name} did not converge."

@@ -20,6 +20,10 @@ _MODELS = {
 }
 
 
+class _NoSuchParameterError(NotAvailableError, AttributeError):
+    """The family lacks a parameter. As an ``AttributeError``, this lets ``hasattr`` say so."""
+
+
 def own_labels(design: Design, name: str, from_arrays: bool) -> list[str]:
     """Return the labels of a parameter's numbers."""
     if name == "thresholds" and design.response.levels is not None:
@@ -53,7 +57,7 @@ def own_table(record: FitRecord, name: str, alpha: float = 0.05) -> pd.DataFrame
     error exceeds the estimate, it is the plain one, cut off at zero.
     """
     if name not in record.family.estimated:
-        raise NotAvailableError(
+        raise _NoSuchParameterError(
             f"This {record.family.name} fit has no {name}. That is a result of {_MODELS[name]}."
         )
     values, variances = _estimates(record, name)

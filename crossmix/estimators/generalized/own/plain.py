@@ -23,6 +23,9 @@ _DIFFERENCE = 1e-6  # The move in eta or in a place over which the scores are di
 _SETTLED = 1e-10  # A step that would gain less log likelihood than this ends the fit.
 _ROUNDING = 1e-12  # A relative fall in the log likelihood that is put down to rounding.
 _RANK_CUTOFF = 1e-14  # Eigenvalues of the scaled information below this are rounding error.
+# With thresholds, it is separation if freeing them multiplies some variance of the coefficients by
+# more than this. Newton's method then ends above 1e6, and on other data it stays far below.
+_SEPARATED = 1e5
 _CHUNK_NUMBERS = 1_000_000  # About the most numbers of the model matrix that are formed at once.
 
 
@@ -62,6 +65,15 @@ def _uphill(point: Array, gradient: Array, hessian: Array) -> Array:
     return -vectors @ (gradient @ vectors / np.maximum(np.abs(values), _RANK_CUTOFF))
 
 
+def _separation(covariance: Array, held_information: Array) -> Array | None:
+    """Return the direction in which the coefficients can go on for ever if the thresholds follow
+    them, or None if there is none. ``held_information`` is theirs with the thresholds held."""
+    ratios, directions = np.linalg.eig(covariance @ held_information)
+    if ratios.real.max(initial=0) < _SEPARATED:
+        return None
+    return directions[:, ratios.real.argmax()].real
+
+
 def with_own_parameters(sample: EstimationSample, rough: PlainFit) -> PlainFit:
     """Return the maximum likelihood fit without random effects, starting from ``fit_plain``'s."""
     if rough.family is None or not rough.family.estimated or rough.separation is not None:
@@ -89,6 +101,11 @@ def with_own_parameters(sample: EstimationSample, rough: PlainFit) -> PlainFit:
         rough,
         coefficients=point[:p],
         covariance=covariance[:p, :p],
+        separation=(
+            _separation(covariance[:p, :p], positive_inverse(rough.covariance, _RANK_CUTOFF))
+            if family.is_ordered
+            else None
+        ),
         family=own.family_at(point[p:]),
         own_bread=covariance[:p, p:] @ own.jacobian(point[p:]).T,
     )

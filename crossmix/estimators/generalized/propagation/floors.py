@@ -23,9 +23,13 @@ from crossmix.shards import per_level
 from crossmix.shards.shard import Shard
 
 _LEVEL_SHARE = 0.5  # K is at least this share of what its rows' floors add up to.
-_MULTIPLIERS = 0.1, 2.0  # The least and the greatest that ``_calibration`` may return.
+# With inflation, a row's floor counts there as this share of its curvature at least. A K far below
+# W would make the sites slow to settle.
+_OF_CURVATURE = 0.5
+_MULTIPLIERS = 0.1, 2.0  # The least and the greatest that ``_calibration`` aims at.
 # Where a level's rows say less than this share of their curvatures within it, that stays near one.
 _DOUBT = 0.01
+_LEAST_OF_K = 0.25  # But W stays above this share of K, since a step allows no less than a tenth.
 _RIDGE = 1e-9  # Keeps W invertible, relative to its trace.
 
 
@@ -46,14 +50,19 @@ def _positive_part(blocks: Array) -> Array:
 
 
 def _calibration(
-    shard: Shard, cavity: Cavity, posterior: LevelPosteriors, curvatures: Array, said: Array
+    shard: Shard,
+    cavity: Cavity,
+    posterior: LevelPosteriors,
+    curvatures: Array,
+    said: Array,
+    added: Array,
 ) -> Array:
     """Return for each level the multiplier of its rows' curvatures c at which the sites give those
     rows their true information, in all.
 
     On a shift of one row alone, that is E c - Var(g). The sites give c (1 - h) + c^2 u'(I - C) u,
     where u = W^-1 r, h = c r'u, and C = (I + K)^-1 for the K that the level has ``said``. Only the
-    first part changes with the multiplier.
+    first part changes with the multiplier. ``added`` is what its floor adds to K.
     """
     loadings, identity = cavity.loadings, np.eye(cavity.loadings.shape[1])
     grams = level_grams(shard, curvatures, loadings)
@@ -65,7 +74,8 @@ def _calibration(
     within = totals - np.einsum("iaa->i", squared)
     true = shard.level_sums(posterior.curvatures - posterior.slope_squares + posterior.slopes**2)
     wanted, doubt = true - np.einsum("iab,iba->i", squared, learnt), _DOUBT * totals + TINY
-    return np.clip((wanted + doubt) / (within + doubt), *_MULTIPLIERS)
+    least = _LEAST_OF_K * np.einsum("iab,iba->i", inverses, said + added)
+    return np.maximum(np.clip((wanted + doubt) / (within + doubt), *_MULTIPLIERS), least)
 
 
 def floored(
@@ -77,11 +87,12 @@ def floored(
         return posterior, 0.0
     floors = np.maximum(-family.least_curvature * posterior.slopes, 0.0)
     curvatures = np.maximum(posterior.curvatures, floors)
+    floors = floors if family.is_concave else np.maximum(floors, _OF_CURVATURE * curvatures)
     said = together(shard, cavity, posterior)
     added = _positive_part(_LEVEL_SHARE * level_grams(shard, floors, cavity.loadings) - said)
     if not family.is_concave:
         curvatures *= shard.for_rows(
-            _calibration(shard, cavity, posterior, curvatures, said + added)
+            _calibration(shard, cavity, posterior, curvatures, said, added)
         )
     raised, axes = np.flatnonzero(added.any(axis=(1, 2))), added.shape[1]
     true, extra = posterior.covariances[raised], added[raised]

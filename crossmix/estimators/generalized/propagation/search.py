@@ -20,7 +20,7 @@ from crossmix.estimators.generalized.propagation.evidence import (
     SettledPoint,
     SiteDeviance,
 )
-from crossmix.estimators.generalized.runaway import runaway
+from crossmix.estimators.generalized.runaway import RunawayWatch
 from crossmix.estimators.generalized.start import STEPS_WHEN_SEPARATED
 from crossmix.estimators.variances.boundary import above_floors, constrained_step
 from crossmix.estimators.variances.newton import out_of_steps, refine_if_noisy
@@ -201,6 +201,7 @@ def find_variances(
     if evidence.plain.separation is not None:
         job = replace(job, maxiter=min(job.maxiter, STEPS_WHEN_SEPARATED))
     history: list[HistoryLine] = []
+    watch = RunawayWatch(job.sample, evidence.plain, space)
     for iteration in range(1, job.maxiter + 1):
         theta = search.point.theta
         if until and until(theta):
@@ -222,7 +223,7 @@ def find_variances(
             _LAST_STEP * max(change, job.tol)
         ):
             return SettledSearchEnd(search.point, history, None, search.softest)
-        if failure := runaway(job.sample, family, space, evidence.covariances(theta)):
+        if failure := watch.reason_to_stop(family, evidence.covariances(theta)):
             return SettledSearchEnd(search.point, history, failure)
         if not search.move(step, units):
             return SettledSearchEnd(search.point, history, None if gain < _CREEPING else _STUCK)
