@@ -10,7 +10,8 @@ ABSURD_SPREAD = 25.0  # A standard deviation five times the largest that is draw
 MOST_WORK = 1.6e8  # Row likelihoods for one model: some five seconds. Then the judge gives up.
 WANTED_NOISE = 0.05  # Standard errors. Chains grow until the maximum is known this well.
 
-_FINE, _COARSE = 0.6, 1.0  # Grid steps. Beside Monte Carlo error, the coarse one is exact.
+# Grid steps. Beside Monte Carlo error the coarse one is exact, but for a few standard errors.
+_FINE, _COARSE = 0.6, 1.0
 _LEAST_START = 0.3  # A root of zero is always a stationary point, so the search starts off it.
 _FIRST_DRAWS, _LEAST_FINAL_DRAWS, _MOST_DRAWS = 10, 60, 600
 _SECOND_LOOK_DRAWS = 3000
@@ -129,7 +130,7 @@ def errors_at(case, values):
         integrand.move_to(parameters)
         errors = _errors(case, parameters, -integrand(np.empty(0), np.empty((0, 0)))[-1])
         return errors, np.zeros(len(errors))
-    sampler = Sampler(Integrand(case, _COARSE), case.number)
+    sampler = Sampler(Integrand(case, _FINE), case.number)
     sampler.batches(parameters, _LEAST_FINAL_DRAWS)  # This tunes the chain.
     informations = sampler.batches(parameters, _SECOND_LOOK_DRAWS)[1]
     errors, count = _errors(case, parameters, informations.mean(axis=0)), len(informations)

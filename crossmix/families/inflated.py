@@ -25,6 +25,7 @@ from crossmix.runtime.arrays import TINY, Array
 _PSEUDO_ROWS = 1e-5
 _START_RANGE = 0.05, 0.5  # The least and the greatest chance of a structural zero at the start.
 _LARGEST_LOGIT = 50.0  # The search stops when the root mean square of the logits passes this.
+_REVERSED_LOGIT = 2.0  # In another start, the logits have minus this mean, and this spread.
 _START_ROUNDS, _START_NODES = 5, 7  # The start need only be rough.
 # ``outcomes`` draws about this many responses for a call's rows, within these limits for each.
 _DRAWS, _DRAWS_A_ROW = 400_000, (4, 400)
@@ -243,6 +244,18 @@ class Inflated(GeneralizedFamily):
         family = self.with_logits(np.empty(0)).with_estimates(start)
         family.counts = counts
         return Start(family)
+
+    def other_starts(self) -> list[Array]:
+        """Return a start with the inflation's slopes reversed. Zeros that grow commoner along a
+        predictor may come from a falling mean or from a rising inflation, and each can be a
+        maximum."""
+        given = np.column_stack([self.parameters["inflation_params"], self._constant])
+        logits, constant = np.linalg.solve(self._search, given).T
+        slopes = logits - constant * (constant @ logits) / (constant @ constant + TINY)
+        if "inflation_params" in self.held or len(logits) == 1 or not slopes.any():
+            return []
+        start = self._search @ (-constant - slopes / np.linalg.norm(slopes)) * _REVERSED_LOGIT
+        return [self.with_parameters({"inflation_params": start}).own_values]
 
     @property
     def runaway(self) -> str | None:

@@ -12,6 +12,7 @@ TWO_MAXIMA = [751, 773, 1191, 1875, 2290, 2948, 5430]
 CORRELATION_OF_ONE = [1772, 6494]
 GENERALIZED = [2, 7, 12, 19, 33, 40, 41, 52, 54, 55]
 GENERALIZED_WITH_TWO_MAXIMA = [634]
+FURTHER_FAMILIES = [100002, 100006, 100012, 100014]
 
 
 @pytest.mark.parametrize("number", [*LINEAR, *TWO_MAXIMA, *CORRELATION_OF_ONE])
@@ -20,7 +21,7 @@ def test_linear_fits_agree_with_a_dense_likelihood(number):
     assert outcome.converged and outcome.verdict == verdict.AGREES, str(outcome)
 
 
-@pytest.mark.parametrize("number", GENERALIZED + GENERALIZED_WITH_TWO_MAXIMA)
+@pytest.mark.parametrize("number", GENERALIZED + GENERALIZED_WITH_TWO_MAXIMA + FURTHER_FAMILIES)
 def test_generalized_fits_agree_with_a_numerical_integral(number):
     outcome = search.try_model(number)
     assert outcome.converged and outcome.verdict == verdict.AGREES, str(outcome)
@@ -29,6 +30,16 @@ def test_generalized_fits_agree_with_a_numerical_integral(number):
 def test_a_model_with_no_answer_says_so():
     outcome = search.try_model(11)
     assert (outcome.obstacle, outcome.verdict) == ("unidentified: variances", verdict.SAID_SO)
+
+
+def test_a_higher_maximum_with_the_inflations_slope_reversed_is_found():
+    fit = verdict.fit_case(draw_case(100531))
+    assert "inflation's coefficients keep growing" in fit.said
+    assert fit.values[1] == pytest.approx(1.35, abs=0.1)  # The judge's. The lower maximum has -0.3.
+
+
+def test_laplace_recovers_from_a_trial_that_overflows():
+    assert verdict.fit_case(draw_case(100470), method="laplace").converged
 
 
 def test_a_wrong_fit_is_caught():

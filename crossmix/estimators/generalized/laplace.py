@@ -29,6 +29,7 @@ from crossmix.estimators.sample import less_offset
 from crossmix.estimators.variances.newton import DeviancePoint, SearchEnd, minimize
 from crossmix.estimators.variances.parameters import HeldVariances, VarianceSpace
 from crossmix.estimators.variances.scoring import DevianceDerivatives, is_unidentified, uncertainty
+from crossmix.exceptions import DataError
 from crossmix.families.family import LEAST_WEIGHT, GeneralizedFamily
 from crossmix.runtime.arrays import Array, block_diagonal, positive_inverse, symmetric
 from crossmix.shards import per_level
@@ -40,6 +41,11 @@ _MODE_STEPS = 200  # The most Newton steps towards the mode, so that the search 
 # be about its square. With floors on the weights it would not, and the second number applies.
 _MODE_TOL, _FLOORED_MODE_TOL = 1e-6, 1e-9
 _ROUNDING_MOVE = 1e-4  # A step below this that is no shorter than the last follows rounding errors.
+_MUCH_WORSE = 10.0  # A trial whose deviance is this far above the least is not started from.
+_NO_MODE = (
+    "Laplace's method could not compute the mode of the random effects. Fit with method='ep', or "
+    "simplify the random terms."
+)
 _WARM_STEPS = 4  # The steps towards the joint mode at the start, which need only be rough.
 # The relative move of a variance parameter, or the move of a place, over which the gradient is
 # differenced.
@@ -120,6 +126,7 @@ class LaplaceDeviance:
         self.space = VarianceSpace(job.sample.layout, HeldVariances(job.held.covariances, 1.0))
         family, self._first_covariances, self.working = begin(job.sample, plain, unshrunk=False)
         self.own, self._watch = OwnSpace(family), RunawayWatch(job.sample, plain, self.space)
+        self._least = np.inf  # The least deviance so far.
 
     def split(self, parameters: Array) -> list[Array]:
         """Return the variance parameters, the places and beta."""
@@ -174,6 +181,21 @@ class LaplaceDeviance:
         )
 
     def __call__(self, parameters: Array, change: float = 0.0) -> DeviancePoint:
+        """Evaluate. A trial that goes wrong does not become the start of the next."""
+        before = self.working
+        try:
+            point = self._evaluate(parameters)
+        except (DataError, np.linalg.LinAlgError) as error:
+            self.working = before
+            raise DataError(_NO_MODE) from error
+        assert point.deviance is not None
+        if point.deviance < self._least + _MUCH_WORSE:
+            self._least = min(self._least, point.deviance)
+        else:
+            self.working = before
+        return point
+
+    def _evaluate(self, parameters: Array) -> DeviancePoint:
         solution, effects, penalized = self.mode(parameters)
         sample, factorization = self.job.sample, solution.factorization
         theta, places, beta = self.split(parameters)

@@ -89,6 +89,10 @@ class OwnParameters:
         in the plain fit, and a rough variance of their random part."""
         return Start(self)
 
+    def other_starts(self) -> list[Array]:
+        """Return ``own_values`` from which a search may reach another maximum than this one."""
+        return []
+
     def local_scores(self, y: Array, eta: Array) -> tuple[Array, Array]:
         """Return the log density's slope in eta, and the (local_count, rows) local scores."""
         raise TypeError("This family has no parameters of its own.")

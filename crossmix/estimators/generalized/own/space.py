@@ -47,6 +47,15 @@ class OwnSpace:
             values[span] = coordinates.value(places[own])
         return self.family.with_own_values(values)
 
+    def other_starts(self, places: Array) -> list[Array]:
+        """Return places from which a search may reach another maximum than the one at these."""
+        return [
+            np.concatenate(
+                [coordinates.place(values[span]) for coordinates, span, _ in self._parts]
+            )
+            for values in self.family_at(places).other_starts()
+        ]
+
     def jacobian(self, places: Array) -> Array:
         """Return the derivatives of the family's ``own_values``, with a column for each place."""
         jacobian = np.zeros((len(self.family.own_values), len(self)))

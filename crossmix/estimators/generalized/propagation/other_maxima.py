@@ -1,6 +1,7 @@
 """Looking for a higher maximum of a generalized model's likelihood, from other starts.
 
-The starts are those that ``restarts`` proposes for the Gaussian model which the sites make.
+The starts are those that ``restarts`` proposes for the Gaussian model which the sites make, and
+those that the family proposes for its own parameters.
 """
 
 import numpy as np
@@ -47,6 +48,9 @@ def better_start(
         np.append(space.start(list(map(_within_reach, start, found)), 1.0), places)
         for start in restarts.other_starts(job.sample, space, solution, solution.effects, 1.0)
     ]
+    if restarts.is_small(job.sample):
+        variances = point.theta[: len(space)]
+        starts += [np.append(variances, other) for other in evidence.own.other_starts(places)]
     if not starts:
         return None
     rough = restarts.rough_job(job)
