@@ -24,7 +24,7 @@ from crossmix.runtime.arrays import TINY, Array
 # a logit of minus infinity.
 _PSEUDO_ROWS = 1e-5
 _START_RANGE = 0.05, 0.5  # The least and the greatest chance of a structural zero at the start.
-_LARGEST_LOGIT = 50.0  # The search stops when the root mean square of the logits passes this.
+_LARGEST_LOGIT = 1e4  # The search stops when the root mean square of the logits passes this.
 _REVERSED_LOGIT = 2.0  # In another start, the logits have minus this mean, and this spread.
 _START_ROUNDS, _START_NODES = 5, 7  # The start need only be rough.
 # ``outcomes`` draws about this many responses for a call's rows, within these limits for each.
@@ -182,8 +182,10 @@ class Inflated(GeneralizedFamily):
         return self._mixed(y, self.counts.saturated(y))[0]
 
     def constant(self, y: Array, trials: Array) -> Array:
+        # A zero's density is made from the odds, which are capped, and so must its constant be.
         counted = special.log_expit(-self._logits)
         pseudo = self._pseudo * (2 * counted + self._logits)
+        counted = np.where(y == 0, -np.log1p(self._odds), counted)
         return self.counts.constant(y, trials) + counted + pseudo
 
     def start(self, y: Array) -> Array:

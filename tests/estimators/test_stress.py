@@ -34,7 +34,7 @@ def test_a_model_with_no_answer_says_so():
 
 def test_a_higher_maximum_with_the_inflations_slope_reversed_is_found():
     fit = verdict.fit_case(draw_case(100531))
-    assert "inflation's coefficients keep growing" in fit.said
+    assert fit.converged and "goes to zero or one" in fit.said
     assert fit.values[1] == pytest.approx(1.35, abs=0.1)  # The judge's. The lower maximum has -0.3.
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from crossmix.estimators.estimate import PlainFit
 from crossmix.estimators.generalized.own.scores import scores_at
-from crossmix.estimators.generalized.own.space import LONGEST_MOVE, OwnSpace
+from crossmix.estimators.generalized.own.space import OwnSpace, longest_moves
 from crossmix.estimators.generalized.start import started_family
 from crossmix.estimators.generalized.working import CHUNK, fixed_part, prior_weights
 from crossmix.estimators.sample import EstimationSample
@@ -94,7 +94,7 @@ def with_own_parameters(sample: EstimationSample, rough: PlainFit) -> PlainFit:
         step = above_floors(_uphill, point, -gradient, information, floors)
         if step @ gradient < _SETTLED or own.family_at(point[p:]).runaway:
             break
-        step /= max(np.abs(step[p:]).max(initial=0) / LONGEST_MOVE, 1.0)
+        step /= np.abs(step[p:] / longest_moves(point[p:])).max(initial=1.0)
     free, covariance = np.ix_(point > floors, point > floors), np.zeros_like(information)
     covariance[free] = positive_inverse(information[free], _RANK_CUTOFF)
     return replace(

@@ -13,10 +13,17 @@ from crossmix.estimators.variances.parameters import VarianceSpace
 from crossmix.families.family import GeneralizedFamily
 from crossmix.runtime.arrays import TINY, Array, block_diagonal
 
-LONGEST_MOVE = 2.0  # No step changes a place by more, since most are logarithms.
+_LONGEST_MOVE = 2.0  # No step changes a place by more, since most are logarithms.
+# But one that is this far out may be on its way to a step function, and may grow by this share.
+_FAR, _GROWTH = 8.0, 0.4
 # The deviance is flat along a combination of places whose second derivative is below this. That is
 # a standard error of about fourteen, in a logarithm.
 _FLAT = 0.01
+
+
+def longest_moves(places: Array) -> Array:
+    """Return the most by which one step may change each place."""
+    return _LONGEST_MOVE + _GROWTH * np.maximum(np.abs(places) - _FAR, 0.0)
 
 
 class OwnSpace:

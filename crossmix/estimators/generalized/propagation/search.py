@@ -14,7 +14,7 @@ from functools import partial
 import numpy as np
 
 from crossmix.estimators.estimate import HistoryLine
-from crossmix.estimators.generalized.own.space import LONGEST_MOVE
+from crossmix.estimators.generalized.own.space import longest_moves
 from crossmix.estimators.generalized.propagation.evidence import (
     LOOSEST_MISMATCH,
     SettledPoint,
@@ -150,7 +150,11 @@ class _Search:
         (_, variances, information), count = evidence.of_variances(before), len(space)
         errors = np.sqrt(2 * np.diag(positive_inverse(information)))
         falls = (-step[:count] / (_DEEPEST_FALL * variances + errors))[space.rows == space.columns]
-        excesses = np.abs(step / units) / self.radius, falls, np.abs(step[count:]) / LONGEST_MOVE
+        excesses = (
+            np.abs(step / units) / self.radius,
+            falls,
+            np.abs(step[count:]) / longest_moves(before.theta[count:]),
+        )
         step = step / np.concatenate(excesses).max(initial=1.0)
         for _ in range(_HALVINGS):
             length = float(np.abs(step / units).max())
