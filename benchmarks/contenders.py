@@ -89,7 +89,7 @@ def gpboost(case):
     )
 
     def run():
-        likelihood = case.family.replace("binomial", "bernoulli_logit")
+        likelihood = {"binomial": "bernoulli_logit"}.get(case.family, case.family)
         model = gpb.GPModel(group_data=groups, likelihood=likelihood)
         model.fit(y=y[:, 0], X=x)
         return {"params": list(np.asarray(model.get_coef())[0])}

@@ -17,6 +17,7 @@ holds the variance parameters, and then the places of the family's own: see ``ow
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -154,7 +155,12 @@ class SiteDeviance:
         del working
         start, still = SiteApproximation.of(solution), np.zeros(len(self._drift))
         settled = self.propagation.settle(
-            start, self.family(theta), covariances, still, LOOSEST_MISMATCH
+            start,
+            self.family(theta),
+            covariances,
+            still,
+            LOOSEST_MISMATCH,
+            partial(self._own_gap, theta),
         )
         self.propagation.distrust()  # How the mode's sites settle says little of later ones.
         return self._point(theta, settled or SettledSites(solution, np.inf), None)
@@ -169,10 +175,20 @@ class SiteDeviance:
             (self.family(theta), self.covariances(theta)),
             self._drift @ (theta - start.theta),
         )
-        settled = self.propagation.settle(start.approximation, *model, drift, tol)
+        settled = self.propagation.settle(
+            start.approximation, *model, drift, tol, partial(self._own_gap, theta)
+        )
         if settled is None:
             return None
         return self._point(theta, settled, start.information if same_information else None)
+
+    def _own_gap(self, theta: Array, *sums: tuple[Any, ...]) -> float:
+        """Return how far apart the steps in the places are, that two renewals' sums call for."""
+        if not len(self.own):
+            return 0.0
+        jacobian = self.own.jacobian(theta[len(self.space) :])
+        (first, _), (second, information) = (OwnSums(*s[1:]).derivatives(jacobian) for s in sums)
+        return float(np.abs(positive_inverse(information) @ (first - second)).max())
 
     def solve(self, point: SettledPoint, tol: float) -> PenalizedSolution:
         """Return the solution of the Gaussian model that a point's sites make."""

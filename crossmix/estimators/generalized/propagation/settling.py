@@ -5,7 +5,8 @@ follows it. A step that raises that much is taken back, and a shorter one is tri
 good sites.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -21,7 +22,7 @@ from crossmix.estimators.sample import EstimationSample
 from crossmix.exceptions import DataError
 from crossmix.families.family import GeneralizedFamily
 from crossmix.families.integrals.accuracy import IntegralAccuracy
-from crossmix.runtime.arrays import Array
+from crossmix.runtime.arrays import TINY, Array
 from crossmix.shards import per_level
 from crossmix.shards.sums import LeastSquaresProblem
 from crossmix.solvers.solution import PenalizedSolution
@@ -103,16 +104,17 @@ class SettledSites:
 class SiteSettler:
     """Settles the sites of one fit, again and again.
 
-    Two attributes change, so that what one search learns serves the next. ``_share`` is how much of
+    Three attributes change, so that what one search learns serves the next. ``_share`` is how much of
     a step is taken. ``_first_rate`` is the share of the mismatch that a search's first step left,
-    when that was last measured.
+    when that was last measured. ``_own_rate`` is the same for the error in the family's own
+    parameters, had their gradient been taken from the first renewal.
     """
 
     def __init__(self, job: FitJob, accuracy: IntegralAccuracy, patience: int) -> None:
         self._job, self._accuracy, self._patience = job, accuracy, patience
         self._memory = min(_REMEMBERED_ROWS // job.sample.layout.nobs, _MOST_MEMORY)
         self._share = 1.0
-        self._first_rate = 1.0
+        self._first_rate = self._own_rate = 1.0
 
     def distrust(self) -> None:
         """Reset ``_first_rate``, so that the next mismatch is measured and not foreseen."""
@@ -129,9 +131,7 @@ class SiteSettler:
         drift marks a new search, to which the old trail does not belong."""
         settings = self._job.sample, family, self._accuracy
         update = found.update(*settings, covariances, 0.0 if drift is None else drift)
-        return propose(
-            found.problem.shards, replace(update, with_sums=drift is None), with_trail=drift is None
-        )
+        return propose(found.problem.shards, update, with_trail=drift is None)
 
     def _step(self, proposal: SiteProposal, mixed: bool, memory: int) -> LeastSquaresProblem:
         """Return the least squares problem after a step to the proposal, with Anderson's mixing if
@@ -161,10 +161,12 @@ class SiteSettler:
         covariances: list[Array],
         drift: Array,
         tol: float,
+        own_gap: Callable[[Any, Any], float],
     ) -> SettledSites | None:
         """Renew the sites until the mismatch is under ``tol``, or patience runs out. Return None if
-        not even the first step can be used. ``drift`` is added to the start's guess. This changes
-        ``_share``, ``_first_rate`` and the solver's state."""
+        not even the first step can be used. ``drift`` is added to the start's guess. ``own_gap``
+        gives how far two renewals' sums disagree on the family's own parameters. This changes
+        ``_share``, the rates and the solver's state."""
         good = self._propose(start, family, covariances, drift)
         if good is None:
             return None
@@ -172,12 +174,15 @@ class SiteSettler:
         for _ in range(self._patience):
             solution = self.solve(self._step(good, mixed, memory), covariances, tol)
             foreseen = rate * good.mismatch
-            # The gradient in a family's own parameters comes from the renewal that checks.
-            if solution and not (mixed or family.estimated) and rate < _FAST and foreseen < tol:
-                return SettledSites(solution, foreseen)  # Checking would cost a whole renewal.
+            if family.estimated:
+                foreseen = max(rate, self._own_rate) * good.mismatch
+            if solution and not mixed and rate < _FAST and foreseen < tol:
+                return SettledSites(solution, foreseen, good.sums)  # A check costs a whole renewal.
             new = solution and self._propose(SiteApproximation.of(solution), family, covariances)
             rate = new.mismatch / good.mismatch if new else np.inf
-            self._first_rate = rate if is_first else self._first_rate
+            if is_first:
+                self._first_rate = rate
+                self._own_rate = own_gap(good.sums, new.sums) / (good.mismatch + TINY) if new else 1
             if solution and new and new.mismatch <= tol:
                 return SettledSites(solution, new.mismatch, new.sums)
             del solution

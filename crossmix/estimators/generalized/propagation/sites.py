@@ -66,7 +66,6 @@ class SiteUpdate:
     lead_covariance: Array
     block_variances: dict[int, Array]  # From ``levels.other_terms.merge_nested``.
     solved_covariance: Array  # The lead's covariance in the solution that those come from.
-    with_sums: bool = False  # Whether the sums for the gradient are wanted.
 
     def _cavity(self, shard: Shard) -> tuple[Array, Array, Cavity]:
         """Return each row's linear predictor and score under the present sites, and the cavity."""
@@ -97,7 +96,7 @@ class SiteUpdate:
         return its sums for the gradient: the correction of the lead's trace, and then any
         ``own_sums``. If some level could not be integrated, return None and no trail."""
         eta, _, cavity = self._cavity(shard)
-        with_own = self.with_sums and self.family.estimated != self.family.held
+        with_own = self.family.estimated != self.family.held
         posterior = integrate(self.family, self.accuracy, shard, cavity, with_own)
         bare = Shard(shard.first, shard.starts, shard.rows, predictor=less_offset(shard.rows, eta))
         if not posterior.resolved:
