@@ -9,9 +9,11 @@ import sys
 from importlib import metadata
 from pathlib import Path
 
-from benchmarks import designs, families, small, speed
+from benchmarks import designs, families, questions, small, speed
 
-SECTIONS = small.SECTIONS | designs.SECTIONS | families.SECTIONS | speed.SECTIONS
+SECTIONS = (
+    small.SECTIONS | designs.SECTIONS | families.SECTIONS | questions.SECTIONS | speed.SECTIONS
+)
 PACKAGES = (
     "crossmix",
     "numpy",

@@ -18,7 +18,7 @@ from benchmarks.cases import Case
 
 _ENOUGH_SECONDS = 2.0
 _MOST_RUNS = 200
-_IN_R = "lme4", "glmmTMB", "ordinal"
+_IN_R = "lme4", "lmerTest", "glmmTMB", "ordinal"
 _MARK = "measured: "
 
 

@@ -24,6 +24,10 @@ while (sum(times) < 2 && length(times) < 200) {
     fit <- glmmTMB(formula, data, families[[family]])
     coefficients <- fixef(fit)$cond
     covariance <- vcov(fit)$cond
+  } else if (package == "lmerTest") {
+    fit <- summary(lmer(formula, data), ddf = "Kenward-Roger")
+    coefficients <- coef(fit)[, "Estimate"]
+    covariance <- diag(coef(fit)[, "Std. Error"]^2)
   } else {
     fit <- if (family == "gaussian") lmer(formula, data) else glmer(formula, data, family)
     coefficients <- fixef(fit)

@@ -137,7 +137,7 @@ def _ask_patsy(terms: Terms, predictors: Predictors) -> tuple[Subterm, ...]:
         for coding in codings:
             contrasts = {f.code: c.matrix for f, c in coding.contrast_matrices.items()}
             for code, matrix in contrasts.items():
-                if len(matrix) != _size(predictors[code]):
+                if len(matrix) != size_of(predictors[code]):
                     raise FormulaError(f"The contrast of {code!r} needs one row for each level.")
             subterms.append(
                 Subterm(
@@ -150,14 +150,14 @@ def _ask_patsy(terms: Terms, predictors: Predictors) -> tuple[Subterm, ...]:
     return tuple(subterms)
 
 
-def _size(predictor: Numeric | Categorical) -> int:
+def size_of(predictor: Numeric | Categorical) -> int:
     """Return a numeric predictor's number of columns, or a categorical one's number of levels."""
     return len(predictor.low if isinstance(predictor, Numeric) else predictor.levels)
 
 
 def _check_size(terms: Terms, predictors: Predictors) -> None:
     """Refuse terms that would have more than ``MAX_COLUMNS`` columns before contrasts."""
-    sizes = {term: math.prod(_size(predictors[code]) for code in term) for term in terms}
+    sizes = {term: math.prod(size_of(predictors[code]) for code in term) for term in terms}
     if sum(sizes.values()) > MAX_COLUMNS:
         largest = max(sizes, key=sizes.__getitem__)
         raise TooLargeError(
@@ -217,7 +217,7 @@ class Coding:
             sizes = [
                 subterm.contrasts[code].shape[1]
                 if code in factors
-                else _size(self.predictors[code])
+                else size_of(self.predictors[code])
                 for code in subterm.variables
             ]
             columns = (first + np.arange(len(subterm.names))).reshape(sizes, order="F")
@@ -236,25 +236,25 @@ class Coding:
             first += len(subterm.names)
 
     @cached_property
-    def _slots(self) -> dict[Slot, slice]:
+    def slots(self) -> dict[Slot, slice]:
         """The raw columns of each slot. Slots without a factor, which are dense, come first."""
         found = dict.fromkeys(slot for slot, *_ in self._pieces if slot != ((), ()))
         slots: dict[Slot, slice] = {((), ()): slice(CONSTANT, CONSTANT + 1)}
         start = FIRST_DENSE
         for slot in sorted(found, key=lambda slot: bool(slot[1])):
-            size = math.prod(_size(self.predictors[code]) for code in slot[1])
+            size = math.prod(size_of(self.predictors[code]) for code in slot[1])
             slots[slot], start = slice(start, start + size), start + size
         return slots
 
     @property
     def raw_width(self) -> int:
         """The number of raw columns, including those of the constant and the response."""
-        return max(FIRST_DENSE, *(span.stop for span in self._slots.values()))
+        return max(FIRST_DENSE, *(span.stop for span in self.slots.values()))
 
     @property
     def dense_width(self) -> int:
         """The number of raw columns that belong to no factor, as ``raw_width`` counts them."""
-        return FIRST_DENSE + sum(bool(numbers) and not factors for numbers, factors in self._slots)
+        return FIRST_DENSE + sum(bool(numbers) and not factors for numbers, factors in self.slots)
 
     def matrix(self, with_centres: bool = True) -> Array:
         """Return the (raw columns, model columns) matrix that takes raw rows to the model matrix.
@@ -262,13 +262,13 @@ class Coding:
         out = np.zeros((self.raw_width, len(self.names)))
         for slot, multiplier, contrast, columns, is_product in self._pieces:
             if is_product or with_centres:
-                out[self._slots[slot], columns] += multiplier * contrast
+                out[self.slots[slot], columns] += multiplier * contrast
         return out
 
     def typical_sizes(self) -> Array:
         """Return a rough size of the values in each centred raw column."""
         sizes = np.ones(self.raw_width)
-        for (numbers, _), span in self._slots.items():
+        for (numbers, _), span in self.slots.items():
             for code, column in numbers:
                 predictor: Any = self.predictors[code]
                 spread = predictor.high[column] - predictor.low[column]
@@ -277,8 +277,8 @@ class Coding:
 
     def raw_rows(self, values: Mapping[str, Array], length: int) -> RawRows:
         """Return the raw columns, given each predictor's numbers or the codes of its levels."""
-        dense = [slot for slot in self._slots if slot[0] and not slot[1]]
-        sparse = [slot for slot in self._slots if slot[1]]
+        dense = [slot for slot in self.slots if slot[0] and not slot[1]]
+        sparse = [slot for slot in self.slots if slot[1]]
         valued = any(numbers for numbers, _ in sparse)
         is_narrow = length > FEW_ROWS and all(self._is_narrow(each, values) for each, _ in dense)
         rows = RawRows(
@@ -291,8 +291,8 @@ class Coding:
         for position, (numbers, factors) in enumerate(sparse):
             cell = values[factors[0]].astype(np.int32, copy=False)
             for code in factors[1:]:
-                cell = cell * _size(self.predictors[code]) + values[code]
-            np.add(cell, self._slots[numbers, factors].start, out=rows.index[:, position])
+                cell = cell * size_of(self.predictors[code]) + values[code]
+            np.add(cell, self.slots[numbers, factors].start, out=rows.index[:, position])
             if numbers:
                 self._multiply(numbers, values, rows.value[:, position])
         return rows

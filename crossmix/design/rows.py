@@ -5,8 +5,10 @@ An array with no rows stands for all ones (values, weights) or all zeros (offset
 
 from dataclasses import dataclass, fields
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from crossmix.design.structures.structure import CovarianceStructure, correlated_blocks
 from crossmix.runtime.arrays import CACHED_NUMBERS, Array, chunks
@@ -14,6 +16,15 @@ from crossmix.runtime.caching import cached_property
 
 # The raw columns are the constant, the response, the dense columns, then the sparse ones.
 CONSTANT, RESPONSE_COLUMN, FIRST_DENSE = 0, 1, 2
+
+
+def slot_matrix(index: Array, value: Array, size: int) -> Any:
+    """Return the sparse (rows, size) matrix that has each row's values in the columns ``index``."""
+    values = value.ravel() if len(value) else np.ones(index.size)
+    starts = (
+        np.arange(len(index) + 1, dtype=np.int32 if index.size < 2**31 else int) * index.shape[1]
+    )
+    return sparse.csr_array((values, index.ravel(), starts), (len(index), size))
 
 
 @dataclass(frozen=True)
@@ -52,6 +63,26 @@ class RawRows:
         for slot in range(self.index.shape[1]):
             part = coefficients.take(self.index[:, slot], axis=0)
             out += (part.T * self.value[:, slot]).T if len(self.value) else part
+        return out
+
+    def as_array(self, width: int) -> Array:
+        """Return the ``width`` raw columns as a dense (rows, width) matrix."""
+        out = slot_matrix(self.index, self.value, width).toarray()
+        out[:, CONSTANT], out[:, FIRST_DENSE : FIRST_DENSE + len(self.dense)] = 1.0, self.dense.T
+        return out
+
+    @classmethod
+    def of_array(cls, columns: Array) -> "RawRows":
+        """Undo ``as_array``, but keep all columns dense."""
+        return cls(
+            columns[:, FIRST_DENSE:].T, np.empty((len(columns), 0), np.int32), np.empty((0, 0))
+        )
+
+    def transposed_times(self, values: Array, width: int) -> Array:
+        """Return the sums of (rows, columns) values times each of the ``width`` raw columns."""
+        out = slot_matrix(self.index, self.value, width).T @ values
+        out[CONSTANT] = np.ones(len(self)) @ values
+        out[FIRST_DENSE : FIRST_DENSE + len(self.dense)] = self.dense.astype(float) @ values
         return out
 
 

@@ -67,6 +67,11 @@ class OrthonormalBasis:
         near_zero = np.abs(rows @ self.blind) <= self.slack + ALIASED_BELOW * sizes
         return np.asarray(near_zero.all(axis=1))
 
+    def estimable_combinations(self, lines: Array) -> Array:
+        """Do as ``estimable`` does, for averages or differences of rows' raw columns."""
+        limits = self.slack + ALIASED_BELOW * np.abs(lines) @ np.abs(self.blind)
+        return np.asarray((np.abs(lines @ self.blind) <= limits).all(axis=1))
+
 
 def find_basis(raw_gram: Array, coding: Coding) -> OrthonormalBasis:
     """Return the basis, given the raw columns' cross-products under the prior weights. A column of

@@ -1,9 +1,12 @@
 """What every estimator is given: the rows, a solver, any held variances, and when to stop."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from crossmix.estimators.sample import EstimationSample
 from crossmix.estimators.variances.parameters import HeldVariances, VarianceSpace
+from crossmix.families.family import GeneralizedFamily
+from crossmix.runtime.arrays import Array
 from crossmix.runtime.caching import cached_property
 from crossmix.solvers.interface import Solver
 
@@ -13,6 +16,17 @@ _CHANGE_PER_TOL = 1000  # A solve on the way is this much more accurate than the
 _TIGHT_TOL = 1e-5  # However small the change, a solve on the way is no tighter than this,
 _TOL_MARGIN = 10  # or than the job's tolerance over this, if that is less.
 _LOOSEST_TOL = 3e-4  # No solve is looser than this, however large the change.
+
+
+@dataclass(frozen=True)
+class WarmStart:
+    """The estimates of a like fit, from which a search may start."""
+
+    coefficients: Array
+    covariances: list[Array]
+    scale: float
+    family: GeneralizedFamily | None  # With the estimates of its own parameters.
+    surroundings: Any = None  # For a response that was drawn from it: see ``linear.replicates``.
 
 
 @dataclass(frozen=True)
@@ -27,6 +41,7 @@ class FitJob:
     tol: float
     maxiter: int
     noise: float = PROMISED_NOISE
+    start: WarmStart | None = None
 
     @cached_property
     def space(self) -> VarianceSpace:

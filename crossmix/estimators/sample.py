@@ -1,5 +1,6 @@
 """A model's rows, with the sums and the choices that all its fits share."""
 
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -71,6 +72,14 @@ class EstimationSample:
             )
         self.crossing = find_crossing(shards, layout)
         self.choice = SolverChoice(shards, layout, self.crossing)
+
+    def with_response(self, shards: Shards) -> "EstimationSample":
+        """Return the sample of the same rows with another response. It shares all that depends on
+        the design alone."""
+        changed = copy(self)
+        vars(changed).pop("_linear", None)
+        changed.shards, changed._gram = shards, shards.sum(_prior_gram, self.layout.raw_width)
+        return changed
 
     @property
     def shift(self) -> Array:

@@ -135,6 +135,58 @@ class BSpline(patsy.splines.BS):
         return pd.DataFrame(basis, x.index) if isinstance(x, pd.Series | pd.DataFrame) else basis
 
 
+class LevelMean:
+    """Gives each row the mean that x had in the fit, over the rows of the same level of a factor.
+    Several factors stand for their combinations. A new level has the mean over all rows."""
+
+    def __init__(self) -> None:
+        self.levels: pd.Index | None = None
+        self.columns = pd.Index([])
+        self.sums = self.counts = np.empty(0)
+
+    def _table(self, x: Any) -> pd.DataFrame:
+        """Return the columns whose means are wanted."""
+        return pd.DataFrame(np.asarray(x, dtype=float))
+
+    @staticmethod
+    def _labels(factors: tuple[Any, ...]) -> pd.Index:
+        if not factors:
+            raise ValueError("name the factor too, as in level_mean(x, group)")
+        return pd.MultiIndex.from_arrays([np.asarray(each) for each in factors])
+
+    def memorize_chunk(self, x: Any, *factors: Any) -> None:
+        table, labels = self._table(x), self._labels(factors)
+        by_level = table.set_axis(labels).groupby(level=list(range(len(factors))))
+        sums, counts = by_level.sum(), by_level.size()
+        sums.index = counts.index = pd.MultiIndex.from_frame(sums.index.to_frame(index=False))
+        if self.levels is not None:
+            known = pd.DataFrame(self.sums, self.levels, self.columns)
+            sums = sums.add(known, fill_value=0).fillna(0)
+            counts = counts.add(pd.Series(self.counts, self.levels), fill_value=0)
+        self.levels, self.columns = sums.index, sums.columns
+        self.sums, self.counts = sums.to_numpy(float), counts.reindex(sums.index).to_numpy(float)
+
+    def memorize_finish(self) -> None:
+        """Every chunk leaves the state complete."""
+
+    def transform(self, x: Any, *factors: Any) -> Array:
+        assert self.levels is not None
+        means = np.vstack([self.sums / self.counts[:, None], self.sums.sum(0) / self.counts.sum()])
+        found = means[self.levels.get_indexer(self._labels(factors))]
+        return found[:, 0] if found.shape[1] == 1 else found
+
+
+class LevelShares(LevelMean):
+    """The same for a factor f: the share of each of its classes but the first."""
+
+    def _table(self, x: Any) -> pd.DataFrame:
+        return pd.get_dummies(pd.Series(np.asarray(x)), dtype=float)
+
+    def transform(self, x: Any, *factors: Any) -> Array:
+        found = super().transform(x, *factors).reshape(len(x), -1)[:, 1:]
+        return found[:, 0] if found.shape[1] == 1 else found
+
+
 def own_transform(function: Any) -> Any:
     """Return a new object of the stateful transform that this function stands for, or None if it
     stands for none. patsy's ``bs`` is replaced by ``BSpline``."""
@@ -182,6 +234,8 @@ FUNCTIONS: dict[str, Any] = {
     "standardize": patsy.stateful_transform(Standardize),
     "scale": patsy.stateful_transform(Scale),
     "poly": patsy.stateful_transform(Polynomial),
+    "level_mean": patsy.stateful_transform(LevelMean),
+    "level_shares": patsy.stateful_transform(LevelShares),
     "factor": patsy.builtins.C,
     "cbind": cbind,
     "cbind_proportion": cbind_proportion,

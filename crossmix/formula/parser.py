@@ -72,7 +72,7 @@ def _parse(formula: str, structures: tuple[str, ...]) -> Formula:
     fixed: list[str] = []
     random: list[RandomTerm] = []
     offsets: list[str] = []
-    for sign, piece in _flatten(text[tildes[0] + 1 :]):
+    for sign, piece in summands(text[tildes[0] + 1 :]):
         inner = piece.inside()
         call, structure = re.fullmatch(r"(\w+) *\(_*\)", piece.skeleton), None
         if call and call[1] in structures:
@@ -148,13 +148,13 @@ def _syntax(code: str) -> ast.expr | None:
         return None  # Evaluating the code reports it.
 
 
-def _flatten(text: FormulaText) -> list[tuple[str, FormulaText]]:
+def summands(text: FormulaText) -> list[tuple[str, FormulaText]]:
     """Return the summands with their signs, without needless parentheses around random terms."""
     pieces = []
     for sign, piece in text.summands():
         inner = piece.inside()
         if sign == "+" and inner is not None and "|" in inner.skeleton and not inner.find("|"):
-            pieces += _flatten(inner)
+            pieces += summands(inner)
         else:
             pieces.append((sign, piece))
     return pieces
@@ -199,7 +199,7 @@ def _random_terms(text: FormulaText) -> list[RandomTerm]:
             f"Cannot group by {right.source!r}. Use a column, a:b or a/b, and write each crossed "
             "factor as its own term, as in (1|a) + (1|b)."
         )
-    groupings = tuple(tuple(map(_without_c, grouping)) for grouping in groupings)
+    groupings = tuple(tuple(map(without_c, grouping)) for grouping in groupings)
     nesting = tuple(frozenset(map(plain_name, each)) for each in groupings)
     return [
         RandomTerm(columns, grouping, len(bars) == 1, nesting if len(nesting) > 1 else ())
@@ -207,11 +207,13 @@ def _random_terms(text: FormulaText) -> list[RandomTerm]:
     ]
 
 
-def _without_c(code: str) -> str:
-    """Return ``g`` for ``C(g)``. A grouping factor is categorical anyway, so they are the same."""
+def without_c(code: str, with_options: bool = False) -> str:
+    """Return ``g`` for ``C(g)``. A grouping factor is categorical anyway, so they are the same.
+    ``with_options`` does the same for ``C(g, Sum)`` and the like."""
     match _syntax(code):
-        case ast.Call(func=ast.Name(id="C" | "factor"), args=[argument], keywords=[]):
-            return ast.get_source_segment(code, argument) or code
+        case ast.Call(func=ast.Name(id="C" | "factor"), args=[argument, *rest], keywords=named):
+            if with_options or not (rest or named):
+                return ast.get_source_segment(code, argument) or code
     return code
 
 

@@ -1,21 +1,28 @@
-"""The hypothesis that a Type II test makes of each fixed term.
+"""The hypotheses that tests of Type II and Type III make of each fixed term.
 
-It compares two models: the terms that do not contain this one, with it and without it. Each is
+Type II compares two models: the terms that do not contain this one, with it and without it. Each is
 taken as the space that its terms span, so neither the contrasts nor the order of the terms
 matter. The constant stays in both, also where a factor's columns stand in for the intercept.
+
+Type III says that the term has no effect on average, with equal weight for the levels of every
+other factor, and with every other number at zero. That is a statement about the cells' means, so
+again the contrasts do not matter.
 """
 
 from collections.abc import Iterable
 from functools import reduce
+from itertools import combinations
 
 import numpy as np
 from scipy import linalg
 
-from crossmix.design.coding import Categorical, Coding, Subterm
+from crossmix.design.coding import Categorical, Coding, Subterm, size_of
 from crossmix.estimators.basis import OrthonormalBasis, orthonormal_span
 from crossmix.runtime.arrays import Array
 
 Term = tuple[str, ...]
+
+_ROUNDING = 1e-8  # A part of a hypothesis below this share of its size is rounding error.
 
 
 def covers(outer: Term, inner: Term, coding: Coding) -> bool:
@@ -45,6 +52,58 @@ def term_lines(term: Term, coding: Coding, basis: OrthonormalBasis) -> tuple[Arr
     added = max(outer.shape[1] - inner.shape[1], 0)
     own = np.linalg.svd(outer - inner @ (inner.T @ outer), full_matrices=False)[0][:, :added]
     return own.T, linalg.qr(outer)[0][:, outer.shape[1] :].T
+
+
+def averaged_lines(term: Term, coding: Coding, basis: OrthonormalBasis) -> tuple[Array, bool]:
+    """Return the estimable lines of a term's Type III hypothesis, and whether it has others."""
+    factors = [code for code in term if isinstance(coding.predictors[code], Categorical)]
+    numbers = set(term) - set(factors)
+    lower = [(), *{each.term for each in coding.subterms if set(each.term) < set(term)}]
+    parts = (each for size in range(len(factors) + 1) for each in combinations(factors, size))
+    # A term also stands for any of its margins that the model lacks, as a:b does in a/b.
+    lines = np.vstack(
+        [
+            np.hstack([_differences(each, part, numbers, coding) for each in coding.subterms])
+            for part in parts
+            if not any(covers(other, (*numbers, *part), coding) for other in lower)
+        ]
+    )
+    lines = lines[np.abs(lines).max(axis=1) > _ROUNDING]
+    dropped = np.delete(np.arange(len(coding.names)), basis.kept)
+    if not len(dropped) or not len(lines) or basis.aliases is None:
+        return lines[:, basis.kept] @ basis.to_user, False
+    # A line is estimable if it gives a dropped column what it gives the columns that make it up.
+    sizes = np.abs(lines[:, basis.kept]) @ np.abs(basis.to_user) @ np.abs(basis.aliases)
+    kept = lines[:, basis.kept] @ basis.to_user
+    gaps = (lines[:, dropped] - kept @ basis.aliases) / (sizes.max(axis=0) + 1)
+    left, values, _ = np.linalg.svd(gaps)
+    lost = int((values > _ROUNDING).sum())
+    return left[:, lost:].T @ kept if lost else kept, bool(lost)
+
+
+def _differences(subterm: Subterm, factors: Term, numbers: set[str], coding: Coding) -> Array:
+    """Return a subterm's part in the lines that take differences across these factors' levels, of
+    the slope in these numbers, and that average over all other factors."""
+    sizes = {
+        code: size_of(coding.predictors[code]) - (code in factors) for code in (*factors, *numbers)
+    }
+    if set(subterm.variables) - set(subterm.contrasts) != numbers or set(factors) - set(
+        subterm.variables
+    ):
+        return np.zeros((int(np.prod(list(sizes.values()))), len(subterm.names)))
+    parts = [
+        np.eye(sizes[code])
+        if code in numbers
+        else subterm.contrasts[code][1:] - subterm.contrasts[code][0]
+        if code in factors
+        else subterm.contrasts[code].mean(axis=0, keepdims=True)
+        for code in subterm.variables
+    ]
+    lines = reduce(np.kron, [np.ones((1, 1)), *reversed(parts)])
+    # Subterms may have their variables in different orders, and their lines must match.
+    order = [code for code in reversed(subterm.variables) if code in sizes]
+    lines = lines.reshape(*(sizes[code] for code in order), -1)
+    return lines.transpose(*np.argsort(order), len(order)).reshape(-1, len(subterm.names))
 
 
 def _combinations(coding: Coding, terms: list[Term]) -> Array:

@@ -8,7 +8,7 @@ from typing import Any
 from crossmix.design.arrays import as_model
 from crossmix.design.learn import bind, learn
 from crossmix.design.structures.table import by_keyword
-from crossmix.estimators.job import PROMISED_NOISE, FitJob
+from crossmix.estimators.job import PROMISED_NOISE, FitJob, WarmStart
 from crossmix.estimators.methods import Estimator
 from crossmix.estimators.sample import EstimationSample
 from crossmix.estimators.variances.parameters import HeldVariances
@@ -18,6 +18,7 @@ from crossmix.formula.scope import caller_namespace
 from crossmix.models.held import read_held
 from crossmix.models.identification import check_identified
 from crossmix.models.recording import record_fit
+from crossmix.models.refitting import Refitter, warm_start
 from crossmix.results.base import make_results
 from crossmix.results.live_details import LiveDetails
 from crossmix.runtime.caching import cached_property
@@ -166,10 +167,11 @@ class CrossedModel:
         maxiter: int,
         seed: int,
         noise: float,
+        start: WarmStart | None,
     ) -> FitJob:
         """Return a job on this model's rows, with the solver that ``solver`` asks for."""
         made = self._sample.choice.solver(solver, seed)
-        return FitJob(self._sample, made, held, tol, maxiter, noise)
+        return FitJob(self._sample, made, held, tol, maxiter, noise, start)
 
     def _clusters(self, cov_type: str, cov_kwds: Any) -> list[str]:
         """Check ``cov_type`` and ``cov_kwds``, and return the factors to cluster by, if any."""
@@ -200,10 +202,14 @@ class CrossedModel:
         estimator: Estimator,
         options: FitOptions,
         clusters: list[str],
-        satterthwaite: bool = False,
+        ddf: str | None = None,
+        *,
+        start: WarmStart | None = None,
+        with_errors: bool = True,
     ) -> Any:
         """Check the options and that the variances are identified, run the estimator, and return
-        the results."""
+        the results. The standard errors are only rough, unless ``with_errors``."""
+        arguments = estimator, options, clusters, ddf
         design, solver, tol = self._data.design, options.solver, options.tol
         if not isinstance(solver, Backfit):
             solver = one_of(
@@ -221,21 +227,21 @@ class CrossedModel:
             noise *= min(float(tol) / _LARGE_TOL, 1.0)
         held = read_held(design, options.vcomp, options.scale)
         counts = whole_number("maxiter", options.maxiter, 1), whole_number("seed", options.seed, 0)
-        make_job = partial(self._job, solver, held, tol, *counts, noise)
+        make_job = partial(self._job, solver, held, tol, *counts, noise, start)
         with thread_pool(options.threads), progress_bar(options.progress):
             job, estimator = make_job(), self._ready(estimator)
             if estimator.family.has_residual_variance and held.scale is None:
                 job.sample.require_residual()
             unidentified = check_identified(design, job, estimator.family)
-            estimate = estimator(job)
+            estimate = estimator(job, with_hessian=with_errors)
             record = record_fit(
                 design=design,
                 from_arrays=self._is_from_arrays,
                 estimator=estimator,
                 job=job,
                 estimate=estimate,
-                clusters=clusters,
-                satterthwaite=satterthwaite,
+                clusters=clusters if with_errors else [],
+                ddf=ddf if with_errors else None,
                 unidentified=unidentified,
             )
         details = LiveDetails(
@@ -246,4 +252,8 @@ class CrossedModel:
             threads=options.threads,
             state=(job, estimate),
         )
-        return make_results(record, details, self, vars(options))
+        results = make_results(record, details, self, vars(options))
+        results._refitter = Refitter(
+            self, arguments, warm_start(estimate, results.singular), details
+        )
+        return results

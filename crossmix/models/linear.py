@@ -4,6 +4,7 @@ from typing import Any
 
 from crossmix.estimators.methods import LINEAR, Estimator
 from crossmix.families.table import GAUSSIAN
+from crossmix.inference.degrees.kenward_roger import require_small
 from crossmix.models.base import CrossedModel, FitOptions, one_of, whole_number
 from crossmix.results.base import CrossedGLSResults
 from crossmix.solvers.backfit.solver import Backfit
@@ -91,8 +92,9 @@ class CrossedGLS(CrossedModel):
             The default is every core. The results do not depend on it.
         progress : bool or "auto"
             ``"auto"`` shows a bar after two seconds, in a terminal or a notebook.
-        ddf : {None, "satterthwaite"}
+        ddf : {None, "satterthwaite", "kenward-roger"}
             The degrees of freedom for tests and intervals. None uses the normal distribution.
+            Kenward and Roger's method also adjusts the standard errors. It needs REML.
         cov_type : {"nonrobust", "cluster"}
             ``"cluster"`` gives multiway cluster-robust standard errors.
         cov_kwds : dict, optional
@@ -101,14 +103,18 @@ class CrossedGLS(CrossedModel):
             For moments: how often to estimate them again from the GLS residuals.
         """
         method = one_of("method", method, ("auto", *LINEAR)).replace("auto", "reml")
-        satterthwaite = one_of("ddf", ddf, (None, "satterthwaite")) is not None
+        ddf = one_of("ddf", ddf, (None, "satterthwaite", "kenward-roger"))
         clusters = self._clusters(cov_type, cov_kwds)
         if whole_number("repeats", repeats, 0) and method != "moments":
             raise ValueError("repeats is for method='moments'. Leave it out.")
-        if satterthwaite and (method == "moments" or clusters):
+        if ddf == "satterthwaite" and (method == "moments" or clusters):
             raise ValueError(
                 "ddf='satterthwaite' needs method='reml' or 'ml', and cov_type='nonrobust'."
             )
+        if ddf == "kenward-roger" and (method != "reml" or clusters):
+            raise ValueError("ddf='kenward-roger' needs method='reml', and cov_type='nonrobust'.")
+        if ddf == "kenward-roger":
+            require_small(self._data.design.layout, len(self._data.design.fixed.names))
         sloped = [term.name for term in self._data.design.layout.terms if not term.is_intercept]
         if method == "moments" and sloped:
             raise ValueError(
@@ -125,9 +131,7 @@ class CrossedGLS(CrossedModel):
             threads=threads,
             progress=progress,
         )
-        return self._fit(
-            Estimator(method, GAUSSIAN, repeats=repeats), options, clusters, satterthwaite
-        )
+        return self._fit(Estimator(method, GAUSSIAN, repeats=repeats), options, clusters, ddf)
 
 
 def gls(

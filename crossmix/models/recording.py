@@ -19,7 +19,8 @@ from crossmix.exceptions import (
     warn,
 )
 from crossmix.formula.parser import plain_name
-from crossmix.inference.satterthwaite import covariance_changes
+from crossmix.inference.degrees.kenward_roger import kenward_roger
+from crossmix.inference.degrees.satterthwaite import covariance_changes
 from crossmix.inference.summaries import column_spreads
 from crossmix.results.clustered import clustered_covariance
 from crossmix.results.live_details import user_variances
@@ -191,13 +192,16 @@ def record_fit(
     job: FitJob,
     estimate: Estimate,
     clusters: list[str],
-    satterthwaite: bool,
+    ddf: str | None,
     unidentified: str | None,
 ) -> FitRecord:
     """Return the record of a finished fit, and issue its warnings. The cluster-robust covariance
-    and what Satterthwaite's degrees of freedom need are computed here, if asked for."""
+    and what the degrees of freedom need are computed here, if asked for."""
     sample, held, covariance = job.sample, job.held, estimate.covariance
     findings = _findings(design, sample, estimate, unidentified)
+    changes = covariance_changes(job, estimate) if ddf == "satterthwaite" else None
+    if ddf == "kenward-roger":
+        covariance, changes = kenward_roger(job, estimate)
     if clusters:
         covariance, doubts = clustered_covariance(design, sample, estimate, clusters)
         findings += [(message, InferenceWarning) for message in doubts]
@@ -229,7 +233,7 @@ def record_fit(
         coefficients=estimate.coefficients,
         covariance=covariance,
         clusters=clusters,
-        covariance_changes=covariance_changes(job, estimate) if satterthwaite else None,
+        covariance_changes=changes,
         covariances=estimate.covariances,
         scale=float(estimate.scale),
         effects=[

@@ -19,14 +19,16 @@ from crossmix.results.families.categories import CategoryPrediction
 from crossmix.results.families.parameters import OwnParameterResults
 from crossmix.results.intervals import Prediction
 from crossmix.results.live_details import LiveDetails
-from crossmix.results.prediction.predictor import chosen_groups
+from crossmix.results.prediction.predictor import Predictor, chosen_groups
 from crossmix.results.prediction.rowwise import Rowwise
-from crossmix.results.random_terms import RandomTermResults
+from crossmix.results.questions.margeff import MarginalEffects
+from crossmix.results.questions.methods import FollowUpResults
 from crossmix.results.record import FitDetails, FitRecord
 from crossmix.results.report import Report
 from crossmix.results.storage import saving
 from crossmix.runtime.arrays import TINY
 from crossmix.runtime.caching import cached_property
+from crossmix.runtime.threads import thread_pool
 
 Random = bool | str | Iterable[str]  # All groups or none, or the names of some.
 
@@ -35,7 +37,7 @@ Random = bool | str | Iterable[str]  # All groups or none, or the names of some.
 _LEAST_EFFECT_VARIANCE = 1e-12
 
 
-class CrossedResults(CoefficientResults, RandomTermResults):
+class CrossedResults(CoefficientResults, FollowUpResults):
     """The results that every fit offers. ``fit`` and ``crossmix.load`` make them.
 
     Attributes
@@ -47,6 +49,7 @@ class CrossedResults(CoefficientResults, RandomTermResults):
     def __init__(
         self, record: FitRecord, details: FitDetails, model: Any = None, options: Any = None
     ):
+        self._refitter = None
         self._record, self._details, self.model, self._options = record, details, model, options
 
     @property
@@ -247,15 +250,11 @@ class CrossedResults(CoefficientResults, RandomTermResults):
     def _effect(self, group: str | None, term: str | None) -> tuple[pd.Series, pd.Series, str]:
         """Return the effects, their standard deviations and the label of the column ``term`` of a
         group. None chooses the first group, or the first column."""
-        (name, *_) = chosen_groups(self._record, True if group is None else group)
-        own = self._record.design.groups[name]
-        if term is not None and term not in own.columns:
-            raise ValueError(f"{name!r} has no random {term!r}. Its terms are {own.columns}.")
-        k = own.columns.index(term or own.columns[0])
+        name, k = self._column(group, term)
         return (
             self.random_effects[name].iloc[:, k],
             self.random_effects_sd[name].iloc[:, k],
-            own.labels[k],
+            self._record.design.groups[name].labels[k],
         )
 
     def plot_effects(
@@ -319,6 +318,36 @@ class CrossedGLMResults(CrossedResults, OwnParameterResults):
     def resid_deviance(self) -> Any:
         """The signed root of each row's deviance. For gamma and Tweedie that is over the scale."""
         return self._rows.residuals("deviance")
+
+    def get_margeff(
+        self,
+        at: str = "overall",
+        method: str = "dydx",
+        *,
+        dummy: bool = False,
+        random: Random = True,
+    ) -> MarginalEffects:
+        """Return each predictor's effect on the mean, averaged over the rows, as statsmodels does.
+        A predictor changes in all its interactions at once.
+
+        Parameters
+        ----------
+        at, method : str
+            Only statsmodels' defaults are offered.
+        dummy : bool
+            For a factor's level or a number that is zero or one, take the change in the mean from
+            the first level or from zero, and not the derivative.
+        random : bool or list of str
+            The groups whose predicted effects the rows keep, as in ``predict``.
+        """
+        if (at, method) != ("overall", "dydx"):
+            raise NotAvailableError(
+                "get_margeff offers at='overall' and method='dydx'. For the mean at chosen values, "
+                "use marginal_means."
+            )
+        details, groups = self._live("get_margeff"), chosen_groups(self._record, random)
+        with thread_pool(details.threads):
+            return MarginalEffects(Predictor(self._record, groups), details.data, dummy)
 
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return exp(params) with its interval. The link must be the logit."""

@@ -49,12 +49,12 @@ class CoefficientResults:
 
     @property
     def use_t(self) -> bool:
-        """Whether tests use Satterthwaite's degrees of freedom, and not the normal."""
+        """Whether tests use the degrees of freedom of ``ddf``, and not the normal."""
         return self._record.covariance_changes is not None
 
     @property
     def df(self) -> pd.Series:
-        """Each coefficient's degrees of freedom: infinite, unless ``ddf="satterthwaite"``."""
+        """Each coefficient's degrees of freedom: infinite, unless the fit has ``ddf``."""
         return self._series(Wald(self._record).degrees(self._record.to_user))
 
     @property
@@ -92,7 +92,7 @@ class CoefficientResults:
         return Wald(self._record).t_test(r_matrix)
 
     def wald_test(self, r_matrix: Any, use_f: bool | None = None, scalar: bool = True) -> Any:
-        """Test hypotheses jointly: by chi-square, or by F under ``ddf="satterthwaite"``.
+        """Test hypotheses jointly: by chi-square, or by F if the fit has ``ddf``.
 
         The statistic is always a scalar. ``scalar`` is accepted because statsmodels asks for it.
         """
@@ -100,15 +100,22 @@ class CoefficientResults:
 
     def f_test(self, r_matrix: Any) -> Any:
         """Test hypotheses jointly by F. As in every test here, the denominator's degrees of
-        freedom are infinite unless ``ddf="satterthwaite"``."""
+        freedom are infinite unless the fit has ``ddf``."""
         return self.wald_test(r_matrix, use_f=True)
 
-    def f_table(self) -> pd.DataFrame:
-        """Return a Type II F test of each fixed term, after all terms that do not contain it.
+    def f_table(self, type: int = 2) -> pd.DataFrame:
+        """Return an F test of each fixed term. Neither the contrasts nor the terms' order matter.
 
-        The order of the terms does not matter. A term that the others span has no test.
+        Parameters
+        ----------
+        type : {2, 3}
+            Type II tests a term after all those that do not contain it. Type III, which is
+            lmerTest's default, tests its average over the levels of the other factors, with
+            the other numbers at zero.
         """
-        return Wald(self._record).by_term()
+        if (kind := {"II": 2, "III": 3}.get(str(type), type)) not in (2, 3):
+            raise ValueError(f"type must be 2 or 3, not {type!r}.")
+        return Wald(self._record).by_term(kind)
 
     def _exponentiated(self, name: str, alpha: float) -> pd.DataFrame:
         """Return exp(params), in the column ``name``, and the ends of its interval."""

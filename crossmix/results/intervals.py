@@ -11,7 +11,7 @@ import pandas as pd
 from crossmix.design.design import CodedBatch
 from crossmix.exceptions import InferenceWarning, warn
 from crossmix.families.family import Family, GeneralizedFamily
-from crossmix.inference.satterthwaite import matched_degrees
+from crossmix.inference.degrees.satterthwaite import matched_degrees
 from crossmix.results.prediction.predictor import Predictor
 from crossmix.results.prediction.row_sizes import sizes_of
 from crossmix.results.record import FitRecord
@@ -121,7 +121,7 @@ def _joint_error(
 def _degrees(
     predictor: Predictor, rows: CodedBatch, error: Array, new: Array, left_out: Array, sizes: Array
 ) -> tuple[Array, Array]:
-    """Return Satterthwaite's degrees of freedom for each row's mean and for a new row, or infinity
+    """Return the degrees of freedom for each row's mean and for a new row, or infinity
     if the fit has none.
 
     The error variance of a known level's mean is taken to be as uncertain, in proportion, as that
@@ -132,7 +132,7 @@ def _degrees(
     if changes is None:
         return normal, normal
     lines = record.design.fixed_rows(rows) @ record.basis.for_new_rows
-    fixed = (lines @ record.covariance * lines).sum(axis=1)
+    fixed = (lines @ record.unadjusted_covariance * lines).sum(axis=1)
     of_mean = np.zeros((len(changes.coefficients), rows.length))
     for line, change in zip(of_mean, changes.coefficients, strict=True):
         line += error * (lines @ change * lines).sum(axis=1) / np.where(fixed > 0, fixed, np.inf)

@@ -59,7 +59,7 @@ class LiveDetails:
             self.variance_errors  # noqa: B018
 
     def __getstate__(self) -> dict[str, Any]:
-        kept = {key: value for key, value in vars(self).items() if key != "_best_solution"}
+        kept = {key: value for key, value in vars(self).items() if key != "best_solution"}
         return kept | {"_state": None}
 
     @contextmanager
@@ -72,8 +72,17 @@ class LiveDetails:
                 self._state = job, self.estimator(job)
             yield self._state
 
+    @contextmanager
+    def positively_weighted(self) -> Iterator[tuple[FitJob, Estimate]]:
+        """Do as ``fitted`` does, but with EP's estimate in place of Laplace's. The working problem
+        at a mode is a poor model of the responses, and may have negative weights."""
+        with self.fitted() as (job, estimate):
+            if estimate.method == "laplace":
+                estimate = replace(self.estimator, method="ep")(job, with_hessian=False)
+            yield job, estimate
+
     @cached_property
-    def _best_solution(self) -> PenalizedSolution:
+    def best_solution(self) -> PenalizedSolution:
         """An exact solution if one direct factorization is cheap, and otherwise the fit's own."""
         with self.fitted() as (job, estimate):
             choice, system = job.sample.choice, estimate.solution.system
@@ -86,7 +95,7 @@ class LiveDetails:
         with self.fitted() as (_, estimate):
             if estimate.deviance_less_logdet is None:
                 return None
-            logdet, error = self._best_solution.logdet()
+            logdet, error = self.best_solution.logdet()
             return -estimate.deviance(logdet) / 2, error / 2
 
     @cached_property
@@ -112,7 +121,7 @@ class LiveDetails:
     @cached_property
     def level_covariances(self) -> list[Array]:
         with self.fitted() as (_, estimate):
-            found = self._best_solution.factorization.level_covariances()
+            found = self.best_solution.factorization.level_covariances()
         # The solvers raise a variance of zero a little, so its effects' errors are zeroed here.
         present = [np.diag(each) > 0 for each in estimate.covariances]
         return [
@@ -125,7 +134,7 @@ class LiveDetails:
         record = self.record
         with self.fitted() as (job, _):
             arguments = record.covariance, record.scale, self.level_covariances
-            return find_loadings(job.sample, self._best_solution, *arguments)
+            return find_loadings(job.sample, self.best_solution, *arguments)
 
     @cached_property
     def naive(self) -> NaiveFit:

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from crossmix.design.design import Design
+from crossmix.design.evaluation.values import OFFSET
 from crossmix.estimators.basis import OrthonormalBasis
 from crossmix.estimators.estimate import JointErrors
 from crossmix.families.family import Family
 from crossmix.formula.parser import plain_name
+from crossmix.inference.degrees.satterthwaite import CovarianceChanges
 from crossmix.inference.loadings import Loadings
-from crossmix.inference.satterthwaite import CovarianceChanges
 from crossmix.runtime.arrays import Array
 from crossmix.runtime.caching import cached_property
 
@@ -39,7 +40,9 @@ class FitRecord:
     coefficients: Array  # (p,)
     covariance: Array  # (p, p), of the coefficients
     clusters: list[str]  # The factors that the covariance is clustered by, if any.
-    covariance_changes: CovarianceChanges | None  # For Satterthwaite's degrees of freedom.
+    covariance_changes: (
+        CovarianceChanges | None
+    )  # For the degrees of freedom, if any were asked for.
     covariances: list[Array]  # For each term, (width, width)
     scale: float
     effects: list[Array]  # For each term, (levels, width)
@@ -54,6 +57,21 @@ class FitRecord:
     @property
     def family(self) -> Family:
         return cast(Family, self.design.response.family)
+
+    @property
+    def ddf(self) -> str | None:
+        """The kind of degrees of freedom, as ``fit`` names it."""
+        if self.covariance_changes is None:
+            return None
+        return "satterthwaite" if self.covariance_changes.unadjusted is None else "kenward-roger"
+
+    @property
+    def unadjusted_covariance(self) -> Array:
+        """The coefficients' covariance, without any adjustment of Kenward and Roger's."""
+        changes = self.covariance_changes
+        return (
+            self.covariance if changes is None or changes.unadjusted is None else changes.unadjusted
+        )
 
     @property
     def estimates_scale(self) -> bool:
@@ -73,18 +91,19 @@ class FitRecord:
         return self.basis.to_user[int(self.hides_intercept) :]
 
     @cached_property
-    def _all_names(self) -> list[str]:
+    def all_names(self) -> list[str]:
+        """The names of all the fixed part's columns, aliased ones included."""
         return [plain_name(name) if self.from_arrays else name for name in self.design.fixed.names]
 
     @cached_property
     def names(self) -> list[str]:
         """The coefficients' names, without those of the aliased columns."""
-        return [self._all_names[k] for k in self.basis.kept[int(self.hides_intercept) :]]
+        return [self.all_names[k] for k in self.basis.kept[int(self.hides_intercept) :]]
 
     @property
     def dropped_names(self) -> list[str]:
         """The names of the columns that were dropped as aliased."""
-        return [str(name) for name in np.delete(self._all_names, self.basis.kept)]
+        return [str(name) for name in np.delete(self.all_names, self.basis.kept)]
 
     @property
     def family_name(self) -> str:
@@ -96,6 +115,19 @@ class FitRecord:
     @property
     def response_name(self) -> str:
         return plain_name(self.design.response.code)
+
+    @property
+    def written_formula(self) -> str:
+        """The formula, in a form that can be read again even if the model was made from arrays."""
+        design = self.design
+        if not self.from_arrays:
+            return design.formula
+        offsets = [
+            f"offset({code})" for role, code in design.variables.expressions if role == OFFSET
+        ]
+        random = [f"(1|{group.grouping[0]})" for group in design.groups.values()]
+        terms = ["0", *design.fixed.predictors, *offsets, *random]
+        return f"{design.response.code} ~ {' + '.join(terms)}"
 
     @property
     def labels(self) -> list[str]:

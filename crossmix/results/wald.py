@@ -8,9 +8,10 @@ import pandas as pd
 import patsy
 from scipy import linalg, special
 
-from crossmix.exceptions import AliasedWarning, warn
-from crossmix.inference.satterthwaite import Satterthwaite
-from crossmix.inference.term_tests import Term, term_lines
+from crossmix.exceptions import AliasedWarning, InferenceWarning, warn
+from crossmix.inference.degrees.kenward_roger import KenwardRoger
+from crossmix.inference.degrees.satterthwaite import Satterthwaite
+from crossmix.inference.term_tests import Term, averaged_lines, term_lines
 from crossmix.results.record import FitRecord
 from crossmix.results.report import listing
 from crossmix.runtime.arrays import Array, positive_inverse
@@ -64,15 +65,17 @@ class Wald:
     record: FitRecord
 
     @property
-    def _satterthwaite(self) -> Satterthwaite | None:
+    def _method(self) -> Satterthwaite | None:
+        """The rule for the degrees of freedom, if the fit has any."""
         changes = self.record.covariance_changes
         if changes is None:
             return None
-        return Satterthwaite(self.record.covariance, changes.coefficients)
+        kind = Satterthwaite if changes.unadjusted is None else KenwardRoger
+        return kind(self.record.unadjusted_covariance, changes.coefficients)
 
     def degrees(self, lines: Array) -> Array:
-        """Return each line's degrees of freedom, which are Satterthwaite's or else infinite."""
-        method = self._satterthwaite
+        """Return each line's degrees of freedom, which are infinite unless the fit has ``ddf``."""
+        method = self._method
         return np.full(len(lines), np.inf) if method is None else method.each(lines)
 
     def errors(self, lines: Array) -> Array:
@@ -99,7 +102,7 @@ class Wald:
         lines, constants = self._constraint(hypotheses)
         effects, errors = lines @ self.record.coefficients, self.errors(lines)
         found = {"effect": effects, "sd": errors}
-        if self._satterthwaite is None:
+        if self._method is None:
             return ContrastResults(
                 statistic=(effects - constants) / errors, distribution="norm", **found
             )
@@ -107,9 +110,9 @@ class Wald:
             t=(effects - constants) / errors, df_denom=self.degrees(lines), **found
         )
 
-    def _joint(self, lines: Array, constants: Array) -> tuple[float, int, float]:
-        """Test lines @ beta = constants. Return the chi-square statistic, the lines' rank, and the
-        denominator's degrees of freedom for an F test."""
+    def _joint(self, lines: Array, constants: Array) -> tuple[float, int, float, float]:
+        """Test lines @ beta = constants. Return the chi-square statistic, the lines' rank, the F
+        statistic, and its denominator's degrees of freedom."""
         lengths = np.linalg.norm(lines, axis=1)
         lengths[lengths == 0] = 1.0
         left, values, right = np.linalg.svd(lines / lengths[:, None], full_matrices=False)
@@ -124,53 +127,73 @@ class Wald:
             @ positive_inverse(basis @ self.record.covariance @ basis.T, _INVERSE_CUTOFF)
             @ gaps
         )
-        method = self._satterthwaite
-        return (
-            statistic,
-            rank,
-            np.inf if method is None else method.joint(lines if rank == len(lines) else basis),
-        )
+        degrees, multiplier = np.inf, 1.0
+        if (method := self._method) is not None:
+            degrees, multiplier = method.joint(lines if rank == len(lines) else basis)
+        if not (degrees > 0 and multiplier > 0):
+            warn(
+                "Kenward and Roger's F test has no valid degrees of freedom here, as happens "
+                "with very few levels. Use ddf='satterthwaite', or anova(..., bootstrap=).",
+                InferenceWarning,
+            )
+            degrees = multiplier = np.nan
+        return statistic, rank, multiplier * statistic / rank, degrees
 
     def joint_test(self, hypotheses: Any, use_f: bool) -> Any:
         """Test hypotheses jointly, by F or chi-square, and return statsmodels'
         ``ContrastResults``."""
         from statsmodels.stats.contrast import ContrastResults
 
-        statistic, rank, degrees = self._joint(*self._constraint(hypotheses))
+        statistic, rank, ratio, degrees = self._joint(*self._constraint(hypotheses))
         if not use_f:
             return ContrastResults(statistic=statistic, distribution="chi2", df_denom=rank)
-        found = ContrastResults(F=statistic / rank, df_num=rank, df_denom=degrees)
+        found = ContrastResults(F=ratio, df_num=rank, df_denom=degrees)
         # SciPy's F distribution gives NaN for infinite degrees.
-        found.pvalue = np.asarray(f_tail(statistic / rank, rank, degrees))
+        found.pvalue = np.asarray(f_tail(ratio, rank, degrees))
         return found
 
-    def _term_test(self, term: Term) -> tuple[float, int, float, float]:
-        """Return a fixed term's Type II F statistic, its two degrees of freedom, and its
-        p-value."""
-        covariance = self.record.covariance
+    def _after_the_others(self, term: Term) -> Array:
+        """Return the lines of a fixed term's Type II test."""
+        covariance = self.record.unadjusted_covariance
         own, above = term_lines(term, self.record.design.fixed, self.record.basis)
-        if not len(own):
-            return np.nan, 0, np.nan, np.nan
-        if len(above):
-            above = linalg.qr(above.T, mode="economic")[0].T
-            inverse = positive_inverse(above @ covariance @ above.T, _INVERSE_CUTOFF)
-            own = own - own @ covariance @ above.T @ inverse @ above
-        statistic, rank, degrees = self._joint(own, np.zeros(len(own)))
-        return statistic / rank, rank, degrees, f_tail(statistic / rank, rank, degrees)
+        if not len(own) or not len(above):
+            return own
+        above = linalg.qr(above.T, mode="economic")[0].T
+        inverse = positive_inverse(above @ covariance @ above.T, _INVERSE_CUTOFF)
+        return own - own @ covariance @ above.T @ inverse @ above
 
-    def by_term(self) -> pd.DataFrame:
-        """Return a table of Type II tests. Each fixed term is tested after all those that do not
-        contain it, whatever the contrasts."""
-        terms = dict.fromkeys(each.term for each in self.record.design.fixed.subterms if each.term)
+    def _term_test(self, lines: Array) -> tuple[float, int, float, float]:
+        """Return the F statistic for lines @ beta = 0, its two degrees of freedom, and its
+        p-value."""
+        if not len(lines):
+            return np.nan, 0, np.nan, np.nan
+        _, rank, ratio, degrees = self._joint(lines, np.zeros(len(lines)))
+        return ratio, rank, degrees, f_tail(ratio, rank, degrees)
+
+    def by_term(self, kind: int) -> pd.DataFrame:
+        """Return a table of each fixed term's test, of Type II or III as ``kind`` is 2 or 3."""
+        coding, basis = self.record.design.fixed, self.record.basis
+        terms = dict.fromkeys(each.term for each in coding.subterms if each.term)
+        names, partly = list(map(":".join, terms)), []
+        if kind == 2:
+            lines = list(map(self._after_the_others, terms))
+        else:
+            found = [averaged_lines(term, coding, basis) for term in terms]
+            lines = [own for own, _ in found]
+            partly = [name for name, (_, lost) in zip(names, found, strict=True) if lost]
         table = pd.DataFrame(
-            list(map(self._term_test, terms)),
-            list(map(":".join, terms)),
-            ["F", "df_num", "df_denom", "pvalue"],
+            list(map(self._term_test, lines)), names, ["F", "df_num", "df_denom", "pvalue"]
         )
         if self.record.basis.aliases is None:
             warn(
                 "This file does not record how its dropped columns depend on the others, so these "
                 "tests may depend on the order of the terms. Fit the model again.",
+                AliasedWarning,
+            )
+        elif partly:
+            warn(
+                f"The Type III hypotheses of {listing(partly)} are not wholly estimable, as with "
+                "an empty cell. Only the estimable part is tested, if there is one. Use type=2.",
                 AliasedWarning,
             )
         elif untested := list(table.index[table["df_num"] == 0]):

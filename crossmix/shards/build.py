@@ -57,6 +57,24 @@ def make_shards(data: ModelData) -> Shards:
     return shards
 
 
+def sorted_order(data: ModelData) -> Array:
+    """Return each sorted row's position among the rows used, for data that are in memory. All the
+    sorts are stable, so the lead's levels alone decide it."""
+    assert data.batch is not None
+    key = GROUP, data.design.layout.lead.name
+    codes = data.design.code(replace(data.batch, values={key: data.batch.values[key]})).values[key]
+    positions = CodedBatch({key: np.arange(len(codes))}, len(codes))
+    return _sorted(positions, codes, len(data.lead_counts))[1].values[key]
+
+
+def with_sorted_response(shards: Shards, y: Array) -> Shards:
+    """Return shards that are in memory, with a new response in their own order."""
+    assert isinstance(shards, LocalShards)
+    parts = np.split(y, np.cumsum([len(each.rows) for each in shards.parts[:-1]], dtype=int))
+    pairs = zip(shards.parts, parts, strict=True)
+    return LocalShards([replace(each, rows=replace(each.rows, y=own)) for each, own in pairs])
+
+
 def _edges(data: ModelData) -> Array:
     """Return the lead's levels at which to cut the rows into shards of about equal size.
 

@@ -7,22 +7,22 @@ The symbols S, L, H, M and N, and the lead A and the block B, are defined in ``s
 solves here may change the solver's state.
 """
 
-from typing import Any
-
 import numpy as np
-from scipy import sparse
 
-from crossmix.design.rows import TermLayout
+from crossmix.design.rows import TermLayout, slot_matrix
 from crossmix.runtime.arrays import LANES, Array, matrix_root, positive_inverse
 from crossmix.shards import per_level
 from crossmix.shards.shard import Shard, from_panels, to_panels
 from crossmix.solvers.interface import Factorization
-from crossmix.solvers.system import lead_posterior
+from crossmix.solvers.system import PenalizedSystem, lead_posterior
 
 DRAWS = 128  # The posterior draws from which the rest is estimated. Each is one column to solve.
 EXACT_NUMBERS = 400_000  # The most numbers spent on treating whole terms exactly.
 _TOL = 1e-7  # The tolerance of the solve for the shared directions, which is treated as exact.
 _DRAW_TOL = 1e-4  # That of the draws, which can be looser since they have Monte Carlo error anyway.
+_SCALED_DRAW_TOL = (
+    3e-3  # The same, relative to the draws themselves and not to the right-hand side.
+)
 # Combinations of the shared directions with a scaled eigenvalue up to this are lost in rounding,
 # and are dropped.
 _LEAST_EIGENVALUE = 1e-14
@@ -65,14 +65,7 @@ def lead_response(shard: Shard, panels: Array, columns: int) -> Array:
     return per_level.times(lead_posterior(shard)[1], shard.unexplained(panels)[:, :, :columns])
 
 
-def _incidence(index: Array, value: Array, scale: Array, size: int) -> Any:
-    """Return the sparse Z' diag(scale), for the Z that ``index`` and ``value`` describe."""
-    values = (value if len(value) else np.ones(index.shape)) * scale[:, None]
-    starts = np.arange(len(index) + 1) * index.shape[1]
-    return sparse.csc_array((values.ravel(), index.ravel(), starts), (size, len(index)))
-
-
-def _lead_roots(shard: Shard) -> Array:
+def lead_roots(shard: Shard) -> Array:
     """Return a square root of each lead level's covariance plus its excess, as a stack."""
     if not len(shard.excess):
         return np.tile(matrix_root(shard.lead_covariance), (shard.levels, 1, 1))
@@ -80,28 +73,50 @@ def _lead_roots(shard: Shard) -> Array:
     return vectors * np.sqrt(np.maximum(values, 0))[:, None]
 
 
-def _noise(shard: Shard, size: int, seed: int) -> Array:
+def _noise(shard: Shard, size: int, seed: list[int]) -> Array:
     """Return the shard's part of ``DRAWS`` random vectors with covariance Z_B'H Z_B, as panels.
 
     Each is Z_B'H y, for a y that is simulated from the lead's effects and the errors alone.
     """
-    rows, random = shard.rows, np.random.default_rng([seed, shard.first, 1])
-    scale = np.sqrt(shard.weights) if len(shard.weights) else np.ones(len(rows))
-    lead = _incidence(shard.lead_index(), rows.lead_value, scale, shard.levels * shard.width)
-    block = _incidence(rows.index, rows.value, scale, size)
-    panels, roots = [], _lead_roots(shard)
+    rows, random = shard.rows, np.random.default_rng([seed[0], shard.first, 1, *seed[1:]])
+    scale = np.sqrt(shard.weights)[:, None] if len(shard.weights) else np.ones((len(rows), 1))
+    lead, block = (
+        slot_matrix(index, scale * (value if len(value) else np.ones(index.shape)), count).T
+        for index, value, count in (
+            (shard.lead_index(), rows.lead_value, shard.levels * shard.width),
+            (rows.index, rows.value, size),
+        )
+    )
+    panels, roots = [], lead_roots(shard)
     for _ in range(DRAWS // LANES):
-        errors = _signs(random, len(rows), LANES)
-        effects = per_level.times(roots, _signs(random, shard.levels, shard.width, LANES))
+        errors = random_signs(random, len(rows), LANES)
+        effects = per_level.times(roots, random_signs(random, shard.levels, shard.width, LANES))
         errors += lead.T @ per_level.flat(effects)
         sums = (lead @ errors).reshape(effects.shape)
         panels.append(block @ errors - shard.absorb(sums, size)[0])
     return np.array(panels)
 
 
-def _signs(random: np.random.Generator, *shape: int) -> Array:
+def random_signs(random: np.random.Generator, *shape: int) -> Array:
     """Return an array of independent random signs, -1.0 or 1.0."""
-    return random.integers(2, size=shape, dtype=np.int8) * 2.0 - 1.0
+    return (random.integers(2, size=shape, dtype=np.int8) * np.int8(2) - np.int8(1)).astype(float)
+
+
+def _drawn_sides(system: PenalizedSystem, seed: list[int]) -> Array:
+    """Return ``DRAWS`` random columns with the covariance S."""
+    noise = from_panels(system.shards.sum(_noise, system.size, seed), DRAWS)
+    random = np.random.default_rng([seed[0], 2, *seed[1:]])
+    return system.pull(noise) + random_signs(random, *noise.shape)
+
+
+def block_draws(factorization: Factorization, seed: int, batch: int = 0) -> Array:
+    """Return ``DRAWS`` random columns with the covariance S^-1, which is that of the solution v
+    given y and beta. Each ``batch`` of a seed has others."""
+    if not factorization.system.size:
+        return np.zeros((0, DRAWS))
+    rhs = _drawn_sides(factorization.system, [seed, batch + 1])
+    totals = np.full(DRAWS, 2.0 * len(rhs))  # A draw's own quadratic form is about half of this.
+    return factorization.polish(factorization.solve(rhs, _SCALED_DRAW_TOL, "", totals))
 
 
 def _lead_covariances(shard: Shard, panels: Array) -> list[Array]:
@@ -125,8 +140,7 @@ def sample_level_covariances(factorization: Factorization, seed: int) -> list[Ar
     system = factorization.system
     shared = draws = shared_directions(factorization)
     if shared.shape[1] < system.size:
-        noise = from_panels(system.shards.sum(_noise, system.size, seed), DRAWS)
-        rhs = system.pull(noise) + _signs(np.random.default_rng([seed, 2]), *noise.shape)
+        rhs = _drawn_sides(system, [seed])
         rest = factorization.solve(rhs, _DRAW_TOL, "").solution - shared @ (shared.T @ rhs)
         draws = np.hstack([shared, rest / np.sqrt(DRAWS)])
     lead = np.concatenate(system.shards.sum(_lead_covariances, to_panels(system.push(draws))))

@@ -68,11 +68,14 @@ def _variates(scores: Array, directions: Array) -> Array:
 
 
 def _lead_variates(shard: Shard, directions: Array, size: int, raw_width: int) -> tuple[Array, ...]:
-    """Return the shard's part of f'Hf, of R'Hf for the raw columns R, and of Z_B'Hf as panels.
+    """Return ``variate_sums`` of E s, for each matrix E in ``directions`` and the lead's scores
+    s."""
+    return variate_sums(shard, _variates(shard.scores, directions), size, raw_width)
 
-    f has a column Z_A E s for each matrix E in ``directions``, where s is the lead's scores.
-    """
-    variates = _variates(shard.scores, directions)
+
+def variate_sums(shard: Shard, variates: Array, size: int, raw_width: int) -> tuple[Array, ...]:
+    """Return the shard's part of f'Hf, of R'Hf for the raw columns R, and of Z_B'Hf as panels. Here
+    f is Z_A times the (levels, width, columns) ``variates``."""
     kept = per_level.times(per_level.transposed(retention(shard)), variates)
     return (
         per_level.flat(per_level.times(shard.lead_gram, variates)).T @ per_level.flat(kept),

@@ -91,6 +91,14 @@ def test_version_3_knows_how_the_coefficients_move_with_the_variances():
     assert_allclose(fit.get_prediction(NEW, which="marginal").se_mean, expected, rtol=1e-9)
 
 
+def test_version_5_knows_kenward_and_rogers_tests():
+    fit = cm.load(FOLDER / "version-5-linear.crossmix")
+    expected = json.loads((FOLDER / "version-5-tests.json").read_text())
+    assert_allclose(fit.f_table(type=3), expected, rtol=1e-9)
+    assert "Kenward" in str(fit.summary())
+    assert "Satterthwaite" in str(cm.load(FOLDER / "version-4-linear.crossmix").summary())
+
+
 def family_answers(fit):
     parts = {
         "estimates": fit.tidy()[["estimate", "std_error"]].fillna(-1),

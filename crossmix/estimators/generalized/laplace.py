@@ -124,7 +124,7 @@ class LaplaceDeviance:
     def __init__(self, job: FitJob, plain: PlainFit) -> None:
         self.job = job
         self.space = VarianceSpace(job.sample.layout, HeldVariances(job.held.covariances, 1.0))
-        family, self._first_covariances, self.working = begin(job.sample, plain, unshrunk=False)
+        family, self._first_covariances, self.working = begin(job, plain, unshrunk=False)
         self.own, self._watch = OwnSpace(family), RunawayWatch(job.sample, plain, self.space)
         self._least = np.inf  # The least deviance so far.
 

@@ -11,6 +11,7 @@ from crossmix.estimators.generalized.working import (
     prior_weights,
     start_working,
 )
+from crossmix.estimators.job import FitJob
 from crossmix.estimators.moments.estimator import starting_values
 from crossmix.estimators.sample import EstimationSample
 from crossmix.families.family import GeneralizedFamily
@@ -37,11 +38,14 @@ class Beginning(NamedTuple):
     working: WorkingModel
 
 
-def begin(sample: EstimationSample, plain: PlainFit, unshrunk: bool) -> Beginning:
-    """Return a beginning near the plain fit. ``unshrunk`` is for a method that does not shrink the
-    variances."""
-    family = plain.family
+def begin(job: FitJob, plain: PlainFit, unshrunk: bool) -> Beginning:
+    """Return a beginning at the job's own start, or else near the plain fit. ``unshrunk`` is for a
+    method that does not shrink the variances."""
+    sample, family, warm = job.sample, plain.family, job.start
     assert family is not None
+    if warm is not None and plain.separation is None:
+        family = warm.family or family
+        return Beginning(family, warm.covariances, start_working(sample, family, warm.coefficients))
     working = start_working(sample, family, plain.coefficients)
     if unshrunk and not family.estimated:
         return Beginning(family, _unshrunk_start(working.problem, sample.crossing, family), working)

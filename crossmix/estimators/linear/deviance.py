@@ -111,14 +111,15 @@ class GaussianDeviance:
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (solution.p, LANES))
         return solution.lead_fixed_trace(solution.whitening @ signs / np.sqrt(LANES))
 
+    def traces(self, solution: PenalizedSolution) -> Traces:
+        """Return the traces of this likelihood, which may change the solver's state."""
+        tol = min(_PROBE_LOOSENESS * solution.tol, _LOOSEST_PROBE_TOL)
+        traces = solution.factorization.traces(tol)
+        return self._restricted(solution, traces) if self.restricted else traces
+
     def point(self, theta: Array, solution: PenalizedSolution) -> DeviancePoint:
         """Return the derivatives at theta, and the deviance too if it costs nothing more."""
-        scale = self.space.unpack(theta)[1]
-        traces = solution.factorization.traces(
-            min(_PROBE_LOOSENESS * solution.tol, _LOOSEST_PROBE_TOL)
-        )
-        if self.restricted:
-            traces = self._restricted(solution, traces)
+        scale, traces = self.space.unpack(theta)[1], self.traces(solution)
         score = DevianceDerivatives(
             self.space, theta, solution, solution.effects, traces, scale=scale, count=self.count
         )

@@ -96,12 +96,17 @@ def _better_start(
 
 def _maximize(objective: GaussianDeviance) -> tuple[SearchEnd, PenalizedSolution]:
     """Return the highest maximum of the likelihood that is found, and the solution there. The
-    search starts from the moments, and again from any better start."""
+    search starts from the moments or the job's own start, and again from any better start."""
     job, space = objective.job, objective.space
     if not len(space):
         nothing = SearchEnd(np.zeros(0), np.zeros((0, 0)), [], None)
         return nothing, objective.solve(nothing.theta, FINAL_TOL)
-    first = space.start(*starting_values(job.sample.linear, job.sample.crossing))
+    if job.start and job.start.surroundings and (near := job.start.surroundings.search(objective)):
+        return near
+    if job.start is None:
+        first = space.start(*starting_values(job.sample.linear, job.sample.crossing))
+    else:
+        first = space.start(job.start.covariances, job.start.scale)
     try:
         found, solution = _descend(objective, first)
     except DataError:

@@ -20,6 +20,7 @@ from crossmix.results.comparing.nesting import doubt_of_nesting, fixed_columns_d
 from crossmix.results.display.summary import side_by_side
 from crossmix.results.prediction.row_sizes import weight_columns
 from crossmix.results.prediction.rowwise import needs_data
+from crossmix.results.questions.bootstrap import likelihood_ratio_test
 from crossmix.results.report import Report
 
 # The sets of methods whose likelihoods can be compared. EP integrates the lead as quadrature does,
@@ -66,7 +67,12 @@ def summary_col(
     return side_by_side(fits, [fit._record for fit in fits], names, stars)
 
 
-def anova(*fits: CrossedResults) -> pd.DataFrame:
+def anova(
+    *fits: CrossedResults,
+    bootstrap: int | None = None,
+    seed: int = 0,
+    progress: bool | str = "auto",
+) -> pd.DataFrame:
     """Return likelihood-ratio tests of nested fits, each against the next smaller one.
 
     REML fits with different fixed effects, and fits by moments, are refitted by ML. A test of a
@@ -75,6 +81,15 @@ def anova(*fits: CrossedResults) -> pd.DataFrame:
 
     Fits of different rows, responses or weights are refused. Models that are not nested get a
     warning and no test, and can still be compared by ``aic`` and ``bic``.
+
+    Parameters
+    ----------
+    bootstrap : int, optional
+        Draw this many responses from each smaller model, and fit both models to each. ``pvalue``
+        then comes from those, which suits few levels and a variance near zero. The table also has
+        ``pvalue_chi2``, and the number of ``failures`` among the replicates.
+    seed, progress
+        As in the results' ``bootstrap``.
 
     Examples
     --------
@@ -85,6 +100,10 @@ def anova(*fits: CrossedResults) -> pd.DataFrame:
     116.46
     """
     listed = _listed(fits[0] if len(fits) == 1 else fits)
+    if len(listed) == 1 and bootstrap is not None:
+        raise ValueError(
+            "anova(..., bootstrap=) compares two fits or more. Pass a smaller one too."
+        )
     if len(listed) == 1:
         return listed[0].f_table()
     for pair in combinations(listed, 2):
@@ -110,6 +129,13 @@ def anova(*fits: CrossedResults) -> pd.DataFrame:
         _warn_of_unequal_accuracy(small, large)
         _warn_of_sampled_likelihoods(small, large)
     table["pvalue"] = special.chdtrc(table["df"].where(table["df"] > 0), table["chi2"])
+    if bootstrap is not None:
+        tests = [
+            likelihood_ratio_test(*pair, bootstrap, seed, progress) if df > 0 else (np.nan, np.nan)
+            for pair, df in zip(pairwise(listed), table["df"].iloc[1:], strict=True)
+        ]
+        table["pvalue_chi2"] = table["pvalue"]
+        table[["pvalue", "failures"]] = np.array([(np.nan, np.nan), *tests])
     return table
 
 

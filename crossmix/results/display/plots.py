@@ -24,6 +24,8 @@ _GRID_COLUMNS, _GRID_ROWS = 150, 120  # The grid on which too many residuals are
 _MEAN_BINS = 30  # The bins of fitted values for the line of mean residuals.
 _FULL_BIN = 30  # A bin's mean is too noisy to draw unless it has this many rows, or an even share.
 _LEAST_CHANGE = 1e-16  # A smaller or missing change is drawn here, since a log axis has no zero.
+_DODGE = 0.5  # The width over which the means at one level are spread, so that all can be seen.
+_LINE_CHARACTERS = 70  # Labels that are longer than this in all are turned upright.
 _TEXT = {"parse_math": False, "usetex": False}  # A label with dollar signs is still text.
 
 
@@ -150,6 +152,34 @@ def caterpillar(effects: pd.Series, errors: pd.Series, label: str, alpha: float,
         f"predicted effect, with its {1 - alpha:.0%} interval",
         "" if named else "rank",
     )
+
+
+def marginal_means(
+    table: pd.DataFrame, count: int, outer: int, measure: str, alpha: float, ax: Any
+) -> Any:
+    """Plot means with their intervals. The table has runs of ``count`` lines, each with its own
+    colour, and the first ``outer`` levels of its index name those runs."""
+    ax, labels = _axes(ax), table.index.to_frame(index=False)
+    names = [
+        [", ".join(map(str, line)) for line in part.itertuples(False)]
+        for part in (labels.iloc[::count, :outer], labels.iloc[:count, outer:])
+    ]
+    runs = len(table) // count
+    for run in range(runs):
+        own = table.iloc[run * count : (run + 1) * count]
+        places = np.arange(count) + _DODGE * ((run + 0.5) / runs - 0.5)
+        (points,) = ax.plot(places, own["mean"], "o", label=names[0][run] if outer else None)
+        ax.vlines(places, own["ci_lower"], own["ci_upper"], color=points.get_color())
+    shown = np.arange(0, count, (count - 1) // _MOST_LABELS + 1)
+    is_long = sum(len(names[1][k]) + 2 for k in shown) > _LINE_CHARACTERS
+    ax.set_xticks(shown, [names[1][k] for k in shown], rotation=90 * is_long, **_TEXT)
+    ax.set_xlim(-0.5, count - 0.5)
+    if outer:
+        legend = ax.legend(title=", ".join(labels.columns[:outer]))
+        for text in (legend.get_title(), *legend.get_texts()):
+            text.set(**_TEXT)
+    title = f"Marginal means, with {1 - alpha:.0%} intervals"
+    return _finish(ax, title, ", ".join(labels.columns[outer:]), measure)
 
 
 def normal_quantiles(values: Array, label: str, ax: Any) -> Any:

@@ -155,7 +155,9 @@ def summarize(fit: ShownFit, record: FitRecord, errors: VarianceErrors, alpha: f
         )
     if record.clusters:
         notes.append(f"Standard errors are clustered by {', '.join(record.clusters)}.")
-    if fit.use_t:
+    if record.ddf == "kenward-roger":
+        notes.append("Standard errors and degrees of freedom are Kenward and Roger's.")
+    elif record.ddf:
         notes.append("Degrees of freedom are Satterthwaite's.")
     if _shows_likelihood(record) and fit.llf_error:
         notes.append(f"The log-likelihood has a Monte Carlo error of {fit.llf_error:.2g}.")

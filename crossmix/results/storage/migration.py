@@ -40,6 +40,13 @@ def from_version_3(document: dict[str, Any]) -> None:
         joint["own"] = np.zeros((len(joint["coefficients"]), 0))
 
 
+def from_version_4(document: dict[str, Any]) -> None:
+    """Bring a ``document`` of version 4 to version 5, in place. Any degrees of freedom were then
+    Satterthwaite's, which adjust no covariance."""
+    if (changes := document["fit"]["covariance_changes"]) is not None:
+        changes["unadjusted"] = None
+
+
 def _aliasing(basis: dict[str, Any], coding: Coding) -> dict[str, Array | None]:
     """Return the fields of ``OrthonormalBasis`` that version 1 lacks, as far as they can be found.
 

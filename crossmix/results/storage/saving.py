@@ -12,8 +12,8 @@ from typing import Any
 
 from crossmix.estimators.basis import OrthonormalBasis
 from crossmix.estimators.estimate import JointErrors
+from crossmix.inference.degrees.satterthwaite import CovarianceChanges
 from crossmix.inference.loadings import Loadings, NestedLevels
-from crossmix.inference.satterthwaite import CovarianceChanges
 from crossmix.results.record import (
     Checksums,
     FitDetails,
@@ -59,6 +59,8 @@ def _build(caller: Mapping[str, Any], document: dict[str, Any]) -> tuple[FitReco
         migration.from_version_2(document)
     if document["version"] <= 3:
         migration.from_version_3(document)
+    if document["version"] <= 4:
+        migration.from_version_4(document)
     loadings = details["loadings"]
     loadings["nestings"] = [NestedLevels(**each) for each in loadings["nestings"]]
     kinds = {

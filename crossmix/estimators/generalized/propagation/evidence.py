@@ -106,7 +106,7 @@ class SiteDeviance:
         self.space = VarianceSpace(job.sample.layout, HeldVariances(job.held.covariances, 1.0))
         patience = patience if plain.separation is None else _PATIENCE_WHEN_SEPARATED
         self.propagation = SiteSettler(job, accuracy, patience)
-        self._beginning = [begin(job.sample, plain, unshrunk=True)]  # ``start`` releases it.
+        self._beginning = [begin(job, plain, unshrunk=True)]  # ``start`` releases it.
         self.own = OwnSpace(self._beginning[0].family) if own is None else own
         # How the coefficients and the block's effects move with theta, beyond their guess.
         self._drift = np.zeros((job.sample.p + job.sample.layout.block_size, len(self)))

@@ -104,9 +104,9 @@ class SettledSites:
 class SiteSettler:
     """Settles the sites of one fit, again and again.
 
-    Three attributes change, so that what one search learns serves the next. ``_share`` is how much of
-    a step is taken. ``_first_rate`` is the share of the mismatch that a search's first step left,
-    when that was last measured. ``_own_rate`` is the same for the error in the family's own
+    Three attributes change, so that what one search learns serves the next. ``_share`` is how much
+    of a step is taken. ``_first_rate`` is the share of the mismatch that a search's first step
+    left, when that was last measured. ``_own_rate`` is the same for the error in the family's own
     parameters, had their gradient been taken from the first renewal.
     """
 

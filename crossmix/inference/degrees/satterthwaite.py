@@ -25,6 +25,8 @@ class CovarianceChanges:
     coefficients: Array  # (directions, p, p): their covariance
     covariances: list[Array] | None  # For each term, (directions, width, width)
     scale: Array | None  # (directions,)
+    # Under Kenward and Roger's method, the coefficients' covariance before their adjustment.
+    unadjusted: Array | None = None
 
 
 def matched_degrees(variances: Array, changes: Array) -> Array:
@@ -74,13 +76,13 @@ class Satterthwaite:
         variances = ((contrasts @ self.covariance) * contrasts).sum(axis=1)
         return matched_degrees(variances, ((contrasts @ self.changes) * contrasts).sum(axis=2))
 
-    def joint(self, contrasts: Array) -> float:
-        """Return the denominator degrees of freedom of the F statistic for independent lines, by
-        Fai and Cornelius' rule."""
+    def joint(self, contrasts: Array) -> tuple[float, float]:
+        """Return the denominator degrees of freedom of the F statistic for independent lines, and
+        a multiplier for that statistic. By Fai and Cornelius' rule the multiplier is one."""
         vectors = np.linalg.eigh(contrasts @ self.covariance @ contrasts.T)[1]
         degrees = self.each(vectors.T @ contrasts)
         if np.allclose(degrees, degrees[0], rtol=_SAME_DEGREES):
-            return float(degrees.mean())
+            return float(degrees.mean()), 1.0
         if degrees.min() <= 2:
-            return 2.0
-        return 2 + len(degrees) / float((1 / (degrees - 2)).sum())
+            return 2.0, 1.0
+        return 2 + len(degrees) / float((1 / (degrees - 2)).sum()), 1.0

@@ -1,0 +1,1 @@
+"""Tests of a fitted model against richer ones, none of which is fitted."""

@@ -1,0 +1,63 @@
+"""The fixed part's predictors, as the checks read them from the rows' raw columns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from crossmix.design.coding import Coding
+from crossmix.design.rows import FIRST_DENSE, Rows
+from crossmix.runtime.arrays import Array
+
+
+@dataclass(frozen=True)
+class Number:
+    """One column of a numeric predictor, or of a product of several. So is a factor with two
+    classes, as zero or one."""
+
+    variables: tuple[str, ...]
+    raw: slice  # Its raw columns: one if it is dense, and otherwise those of its sparse slot.
+    slot: int | None = None
+    is_class: bool = False
+
+    def __call__(self, rows: Rows) -> Array:
+        """Return its value on each row."""
+        if self.slot is None:
+            return rows.fixed.dense[self.raw.start - FIRST_DENSE].astype(float, copy=False)
+        if self.is_class:
+            return rows.fixed.index[:, self.slot] - float(self.raw.start)
+        return rows.fixed.value[:, self.slot]
+
+
+@dataclass(frozen=True)
+class Classes:
+    """A fixed factor, or the combinations of several."""
+
+    variables: tuple[str, ...]
+    raw: slice
+    slot: int
+
+    @property
+    def count(self) -> int:
+        """The number of classes."""
+        return self.raw.stop - self.raw.start
+
+    def __call__(self, rows: Rows) -> Array:
+        """Return each row's class, counted from zero."""
+        return rows.fixed.index[:, self.slot] - np.int32(self.raw.start)
+
+
+def find_predictors(coding: Coding) -> tuple[list[Number], list[Classes]]:
+    """Return a coding's numbers and its factors. A number that enters only times a factor is read
+    from that product's slot."""
+    numbers: dict[tuple[tuple[str, int], ...], Number] = {}
+    classes, two_classes, slot = [], [], 0
+    for (product, factors), raw in coding.slots.items():
+        if product and product not in numbers:
+            variables = tuple(code for code, _ in product)
+            numbers[product] = Number(variables, raw, slot if factors else None)
+        elif factors and not product and raw.stop - raw.start == 2:
+            two_classes.append(Number(factors, raw, slot, is_class=True))
+        elif factors and not product:
+            classes.append(Classes(factors, raw, slot))
+        slot += bool(factors)
+    return [*numbers.values(), *two_classes], classes

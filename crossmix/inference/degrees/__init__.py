@@ -1,0 +1,1 @@
+"""Degrees of freedom for the tests of a linear model."""

@@ -1,0 +1,1 @@
+"""How much a row or a level moves a fit, with the variances held."""

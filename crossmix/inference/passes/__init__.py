@@ -1,0 +1,1 @@
+"""Tools for the passes over the rows that follow a fit."""
