@@ -59,7 +59,7 @@ class LiveDetails:
             self.variance_errors  # noqa: B018
 
     def __getstate__(self) -> dict[str, Any]:
-        kept = {key: value for key, value in vars(self).items() if key != "best_solution"}
+        kept = {key: value for key, value in vars(self).items() if not key.endswith("_solution")}
         return kept | {"_state": None}
 
     @contextmanager
@@ -89,6 +89,14 @@ class LiveDetails:
             if job.solver.exact or not choice.direct_is_cheap():
                 return estimate.solution
             return PenalizedSolution(system.problem, system.covariances, choice.direct(), 0.0)
+
+    @cached_property
+    def posterior_solution(self) -> PenalizedSolution:
+        """The best solution that can be drawn from, which needs its weights to be positive."""
+        if getattr(self.record.family, "is_concave", True) or self.record.method != "laplace":
+            return self.best_solution
+        with self.positively_weighted() as (_, estimate):
+            return estimate.solution
 
     @cached_property
     def log_likelihood(self) -> tuple[float, float] | None:

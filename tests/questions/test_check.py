@@ -130,7 +130,10 @@ def test_level_means_are_learnt_in_parts_and_saved(tmp_path):
 @pytest.mark.parametrize("method", ["auto", "laplace"])
 @pytest.mark.parametrize("name", ["probit", "inflated_negative", "tweedie"])
 def test_every_family_can_be_checked(name, method):
-    found = KINDS[name].model("y ~ x + f + (1|a) + (1|b)", KINDS[name].data()).fit(method).check()
+    fit = KINDS[name].model("y ~ x + f + (1|a) + (1|b)", KINDS[name].data()).fit(method)
+    found, ranks = fit.check(), fit.compare_levels("b")
+    assert (ranks.rank_lower < ranks.rank_upper).any()
+    assert fit.get_influence().summary_frame().notna().all(axis=None)
     assert len(found.table) > 5 and found.table.pvalue.between(0, 1).all()
     assert not found.table.flagged.any()
 

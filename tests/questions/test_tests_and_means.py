@@ -170,6 +170,13 @@ def test_means_are_averages_of_predictions_over_the_grid():
     assert_allclose(slope, expected[-1].mean() - expected[2].mean())
 
 
+def test_a_number_with_two_values_is_a_factor():
+    frame = crossed(4)
+    plain, coded = (cm.gls(f"y ~ f * {z} + (1|a)", frame).fit() for z in ("z", "C(z)"))
+    for name in "fz":
+        pd.testing.assert_frame_equal(*(each.marginal_means(name).table for each in (plain, coded)))
+
+
 def test_a_term_that_needs_whole_columns_is_held_at_its_own_mean():
     frame = crossed(4)
     found, stored = (

@@ -27,19 +27,38 @@ from crossmix.runtime.arrays import Array
 _MOST_NUMBERS = 20_000_000  # The most numbers in a part of the grid, or in the result.
 
 
+def _summary(values: Array) -> tuple[float, list[float]]:
+    """Return the mean of some numbers, and their distinct values if those are at most two.
+    Otherwise the list has three."""
+    values = values[~np.isnan(values)] if np.isnan(values).any() else values
+    low, high = values.min(initial=np.inf), values.max(initial=-np.inf)
+    between = (low < values) & (values < high)
+    ends = [low, high, *values[between.argmax()].repeat(between.any())] if len(values) else []
+    return values.sum() / max(len(values), 1), ends
+
+
 def _totals(
     design: Design, columns: list[str], keys: list[Key], frame: Any, batch: Any = None
 ) -> tuple:
-    """Return a frame's number of usable rows, and their totals of these columns and variables."""
+    """Return a frame's number of usable rows, their totals of these columns and variables, and a
+    few of each column's values."""
     batch = design.variables.evaluate(frame) if batch is None else batch
     if not batch.length:
-        return (0.0,) * (1 + len(columns) + len(keys))
+        return 0.0, (0.0,) * (len(columns) + len(keys)), tuple([] for _ in columns)
     used = slice(None) if batch.kept is None else batch.kept
-    of_columns = (
-        np.nanmean(frame[name].to_numpy(float, na_value=np.nan)[used]) for name in columns
-    )
-    of_keys = (batch.values[key].mean(axis=0, dtype=float) for key in keys)
-    return float(batch.length), *(batch.length * each for each in (*of_columns, *of_keys))
+    found = [_summary(frame[name].to_numpy(float, na_value=np.nan)[used]) for name in columns]
+    means = [mean for mean, _ in found]
+    means += [batch.values[key].mean(axis=0, dtype=float) for key in keys]
+    totals = tuple(batch.length * each for each in means)
+    return float(batch.length), totals, tuple(ends for _, ends in found)
+
+
+def _usual_values(mean: float, some: list[float]) -> pd.Index:
+    """Return a number's mean, or its values if it has only two, as emmeans does."""
+    distinct = np.unique(some)
+    if len(distinct) != 2:
+        return pd.Index([mean])
+    return pd.Index(distinct.astype(int) if (distinct % 1 == 0).all() else distinct)
 
 
 @dataclass(frozen=True)
@@ -202,8 +221,8 @@ def reference_grid(design: Design, data: ModelData | None, at: Mapping[str, Any]
     means: list[Any] = []
     if data is not None and (numeric or held):
         task = partial(_totals, design, numeric, held, batch=data.batch)
-        count, *totals = data.source.total(task)
+        count, totals, some = data.source.total(task)
         means = [each / count for each in totals]
-    values |= {name: pd.Index([mean]) for name, mean in zip(numeric, means, strict=False)}
+        values |= dict(zip(numeric, map(_usual_values, means, some), strict=True))
     constants = dict(zip(held, means[len(numeric) :], strict=True))
     return ReferenceGrid(design, values, uses | {key: [] for key in held}, constants)

@@ -29,7 +29,7 @@ class Influence:
         repeater = self._fit._repeater("Influence")
         repeater.data("The influence of each row")
         with self._details.fitted():
-            found = leverages(self._details.best_solution, 0)
+            found = leverages(self._details.posterior_solution, 0)
         placed = np.empty_like(found)
         placed[:, repeater.order] = np.clip(found, 0.0, 1 - _LEAST_LEFT)
         return placed

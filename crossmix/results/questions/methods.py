@@ -176,7 +176,7 @@ class FollowUpResults(RandomTermResults):
             with details.fitted() as (_, estimate):
                 place, line = self._record.design.position(name), self._to_user(name)[k]
                 scaled = effects.to_numpy() / np.sqrt(estimate.scale)
-                ends = rank_intervals(details.best_solution, place, line, scaled, alpha, seed)
+                ends = rank_intervals(details.posterior_solution, place, line, scaled, alpha, seed)
         table["rank_lower"] = np.minimum(ends[:, 0], table["rank"])
         table["rank_upper"] = np.maximum(ends[:, 1], table["rank"])
         return table.sort_values("rank", kind="stable")
