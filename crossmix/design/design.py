@@ -135,6 +135,14 @@ class Design:
                 )
         return CodedBatch(coded, batch.length)
 
+    def copies(self, batch: Batch | CodedBatch) -> Array:
+        """Return how many rows each of a batch's counts as. A linear model's weights are no
+        copies."""
+        weights: list[Any] = [each for (role, _), each in batch.values.items() if role == WEIGHT]
+        if self.response.family.has_residual_variance or not weights:
+            return np.ones(batch.length)
+        return weights[0].astype(float)
+
     def fixed_rows(self, batch: CodedBatch) -> RawRows:
         """Return the raw columns of the fixed part."""
         return self.fixed.raw_rows(batch.of(PREDICTOR), batch.length)

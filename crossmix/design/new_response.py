@@ -74,7 +74,13 @@ def _as_numbers(response: Response, table: pd.DataFrame, before: Any) -> Array:
     if not np.isfinite(values).all():
         raise DataError("y holds an infinite value. Give finite numbers.")
     if response.has_trials and values.shape[1] == 1:
-        values = np.column_stack([values, before.sum(axis=1) - values[:, 0]])
+        successes, trials = values[:, 0], before.sum(axis=1)
+        if (wrong := (successes % 1 != 0) | (successes < 0) | (successes > trials)).any():
+            raise DataError(
+                f"y holds {successes[wrong][0]:g} on a row of {trials[wrong][0]:g} trials. Give "
+                "each row's whole number of successes, and not their proportion."
+            )
+        values = np.column_stack([successes, trials - successes])
     if response.has_trials and not values.sum(axis=1).all():
         raise DataError("y has a row with no trials. Put it in the data, and make a new model.")
     values = values if response.has_trials else values[:, 0]

@@ -154,10 +154,13 @@ class LevelMean:
             raise ValueError("name the factor too, as in level_mean(x, group)")
         return pd.MultiIndex.from_arrays([np.asarray(each) for each in factors])
 
-    def memorize_chunk(self, x: Any, *factors: Any) -> None:
-        table, labels = self._table(x), self._labels(factors)
-        by_level = table.set_axis(labels).groupby(level=list(range(len(factors))))
-        sums, counts = by_level.sum(), by_level.size()
+    def memorize_chunk(self, x: Any, *factors: Any, weights: Any = 1.0) -> None:
+        labels = self._labels(factors)
+        copies = pd.Series(np.broadcast_to(np.asarray(weights, float), len(labels)), labels)
+        table = self._table(x).mul(copies.to_numpy(), axis=0).set_axis(labels)
+        sums, counts = (
+            each.groupby(level=list(range(len(factors)))).sum() for each in (table, copies)
+        )
         sums.index = counts.index = pd.MultiIndex.from_frame(sums.index.to_frame(index=False))
         if self.levels is not None:
             known = pd.DataFrame(self.sums, self.levels, self.columns)
@@ -169,7 +172,7 @@ class LevelMean:
     def memorize_finish(self) -> None:
         """Every chunk leaves the state complete."""
 
-    def transform(self, x: Any, *factors: Any) -> Array:
+    def transform(self, x: Any, *factors: Any, weights: Any = 1.0) -> Array:
         assert self.levels is not None
         means = np.vstack([self.sums / self.counts[:, None], self.sums.sum(0) / self.counts.sum()])
         found = means[self.levels.get_indexer(self._labels(factors))]
@@ -182,7 +185,7 @@ class LevelShares(LevelMean):
     def _table(self, x: Any) -> pd.DataFrame:
         return pd.get_dummies(pd.Series(np.asarray(x)), dtype=float)
 
-    def transform(self, x: Any, *factors: Any) -> Array:
+    def transform(self, x: Any, *factors: Any, weights: Any = 1.0) -> Array:
         found = super().transform(x, *factors).reshape(len(x), -1)[:, 1:]
         return found[:, 0] if found.shape[1] == 1 else found
 

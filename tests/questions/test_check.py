@@ -96,9 +96,10 @@ def test_a_significant_finding_that_changes_nothing_is_not_flagged():
     ("formula", "repair"),
     [
         ("y ~ x + (1|b/a)", "y ~ x + (1|b) + (x|b:a)"),
-        ("y ~ x - 1 + offset(w) + (u||a)", "y ~ x - 1 + offset(w) + (u + x||a)"),
+        ("y ~ x - 1 + offset(w) + (u||a)", "y ~ x - 1 + offset(w) + (x|a) + (0 + u||a)"),
         ("y ~ `x 2` + (0 + u|a) + (1|a)", 'y ~ Q("x 2") + (0 + u|a) + (Q("x 2")|a)'),
         ("v ~ C(f, Sum) + (1|a)", "v ~ C(f, Sum) + (1|a) + (1|a:f)"),
+        ("s ~ x * C(z) + (x|a)", "s ~ x * C(z) + (x + x:C(z)|a)"),
         ("t ~ C(z) + (1|a)", "t ~ C(z) + (C(z)|a)"),
     ],
 )
@@ -108,6 +109,7 @@ def test_repairs_keep_the_rest_of_the_formula(formula, repair):
     frame["v"] = frame.y + rng.normal(size=(60, 3))[frame.a, frame.f.factorize()[0]]
     frame["t"] = frame.y + rng.normal(size=60)[frame.a] * frame.z
     frame["y"] += rng.normal(size=60)[frame.a] * frame.x
+    frame["s"] = frame.y + rng.normal(size=60)[frame.a] * frame.x * frame.z
     found = cm.gls(formula, frame).fit().check().formula
     assert found.replace("(x|b) ", "(1|b) ") == repair
     assert cm.gls(found, frame).fit().converged
@@ -139,16 +141,23 @@ def test_every_family_can_be_checked(name, method):
 
 
 def test_a_weight_counts_as_copies():
-    frame = crossed(5, 4000, (40, 6, 5), (0.5, 0.5, 0)).assign(x=lambda d: np.sign(d.x))
-    counted = frame.value_counts(["z", "x", "a", "b"]).reset_index()
-    tables = [
-        cm.logit("z ~ x + (1|a) + (1|b)", data, weights=weights).fit().check().table
-        for data, weights in ((frame, None), (counted, "count"))
-    ]
-    first, second = (
-        each.query("check != 'correlated effects'").set_index(["check", "group"]) for each in tables
+    frame = crossed(5, 4000, (40, 6, 5), (0.5, 0.5, 0)).assign(x=lambda d: d.x.round().clip(-1, 2))
+    counted, formula = (
+        frame.value_counts(["z", "x", "a", "b"]).reset_index(),
+        "z ~ x + (1|a) + (1|b)",
     )
-    assert (first.statistic - second.statistic).abs().max() < 0.5  # Each has its own simulations.
+    fits = cm.logit(formula, frame).fit(), cm.logit(formula, counted, weights="count").fit()
+    first, second = (each.check().table.set_index(["check", "group"]).statistic for each in fits)
+    assert (first - second).abs().max() < 0.5  # Each has its own simulations.
+    assert (first - second)["correlated effects"].abs().max() < 0.01
+    for answer in (
+        lambda fit: fit.marginal_means("x").table,
+        lambda fit: fit.get_margeff().margeff,
+    ):
+        assert_allclose(*map(answer, fits), rtol=1e-3)
+    plain = cm.logit("z ~ level_mean(x, a) + (1|a)", frame).fit()
+    weighted = cm.logit("z ~ level_mean(x, a, weights=count) + (1|a)", counted, weights="count")
+    assert_allclose(weighted.fit().params, plain.params, rtol=1e-5)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])

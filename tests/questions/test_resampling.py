@@ -96,6 +96,10 @@ def test_a_response_that_cannot_be_refitted_says_why(tmp_path):
         (lambda: cm.load(tmp_path / "fit").bootstrap(5), "saved file"),
         (lambda: cm.gls(CROSSED, tmp_path / "rows.parquet").fit().bootstrap(5), "in memory"),
         (lambda: cm.poisson("k ~ x + (1|a)", frame, weights="c").fit().bootstrap(5), "Repeat"),
+        (
+            lambda: cm.logit("cbind(k, 3 + k) ~ (1|a)", frame).fit().refit(frame.z / 2),
+            "of successes",
+        ),
         (lambda: fit.bootstrap(1), "at least 2"),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -166,7 +166,9 @@ def test_means_are_averages_of_predictions_over_the_grid():
     assert_allclose(means.pairs().estimate[2, "p - r"], expected[2, "p"] - expected[2, "r"])
     assert "Averaged with equal weights over c" in str(means)
     assert len(means.plot().axes[0].get_legend().get_texts()) == 2
-    slope = fit.marginal_means("x", at={"x": [-1, 2]}).pairs().estimate.item()
+    by_x = fit.marginal_means("x", at={"x": [-1, 2]})
+    assert by_x.plot().axes[0].get_xticks().tolist() == [-1, 2]
+    slope = by_x.pairs().estimate.item()
     assert_allclose(slope, expected[-1].mean() - expected[2].mean())
 
 
@@ -209,15 +211,25 @@ def test_the_response_scale_is_the_link_scale_taken_back():
 
 
 @pytest.mark.parametrize("name", ["probit", "inflated_negative", "gamma"])
-@pytest.mark.parametrize("which", ["mean", "linear"])
-def test_means_of_the_further_families_are_their_predictions(name, which):
+def test_means_of_the_further_families_are_their_predictions(name):
     frame = KINDS[name].data()
     fit = KINDS[name].model("y ~ f + x + (1|a)", frame).fit()
     grid = pd.DataFrame({"f": list("pqr"), "x": frame.x.mean(), "u": frame.u.mean()})
-    expected = fit.get_prediction(grid, random=False, which=which)
-    table = fit.marginal_means("f", which=which).table
+    expected = fit.get_prediction(grid, random=False)
+    table = fit.marginal_means("f").table
     assert_allclose(table["mean"], expected.predicted_mean, atol=1e-12)
     assert_allclose(table.se, expected.se_mean, rtol=1e-4)
+
+
+def test_an_ordinal_link_scale_has_an_origin_that_the_coding_cannot_move():
+    frame = KINDS["probit"].data()
+    fit, moved = (
+        KINDS["probit"].model(f"y ~ {fixed} + (1|a)", frame).fit()
+        for fixed in ("f + x", "C(f, Sum) + I(x + 2000)")
+    )
+    table = fit.marginal_means("f", which="linear").table
+    assert_allclose(moved.marginal_means("f", which="linear").table, table, rtol=1e-3)
+    assert_allclose(table["mean"]["p"], fit.params["x"] * frame.x.mean() - fit.thresholds.mean())
 
 
 def test_means_say_what_they_need(tmp_path):
@@ -227,6 +239,7 @@ def test_means_say_what_they_need(tmp_path):
         (lambda: fit.marginal_means("a"), "compare_levels"),
         (lambda: fit.marginal_means("g"), "no predictor 'g'"),
         (lambda: fit.marginal_means("f", at={"f": "s"}), "no level 's'"),
+        (lambda: fit.marginal_means("f", at={"x": "2"}), "Give it numbers"),
         (lambda: fit.marginal_means("f", by="f"), "each of them once"),
         (lambda: fit.marginal_means("x").pairs(), "Give several in at="),
         (lambda: cm.load(tmp_path / "fit").marginal_means("f"), r"Give values for \['x'\]"),

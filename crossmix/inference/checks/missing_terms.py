@@ -209,6 +209,7 @@ def missing_terms(
             for each in means
             if isinstance(each.predictor, Number) and each.varies_within(k)
             if frozenset(each.predictor.variables) not in known
+            if not constant & {(code,) for code in each.predictor.factors}
         ]
         found += [
             MissingTerm(grams, k, classes=each)

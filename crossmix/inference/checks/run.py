@@ -154,8 +154,9 @@ class Checker:
         shards, scale = solution.system.shards, self.estimate.scale
         announce("checks")
         numbers, classes = find_predictors(design.fixed)
-        means = find_level_means(shards, sample.layout, numbers, classes)
+        means = find_level_means(shards, sample.layout, numbers, classes, self.family.is_linear)
         checks: list[Any] = missing_terms(design, sample.crossing, self.grams, means, classes)
+        means = [each for each in means if not getattr(each.predictor, "factors", ())]
         checks += self._noise_checks(means, classes)
         responses = _WithData(
             Simulated.of(solution, self._columns(), seed), scale, self.family.is_linear

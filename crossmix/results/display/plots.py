@@ -155,7 +155,13 @@ def caterpillar(effects: pd.Series, errors: pd.Series, label: str, alpha: float,
 
 
 def marginal_means(
-    table: pd.DataFrame, count: int, outer: int, measure: str, alpha: float, ax: Any
+    table: pd.DataFrame,
+    count: int,
+    outer: int,
+    measure: str,
+    alpha: float,
+    is_number: bool,
+    ax: Any,
 ) -> Any:
     """Plot means with their intervals. The table has runs of ``count`` lines, each with its own
     colour, and the first ``outer`` levels of its index name those runs."""
@@ -164,18 +170,22 @@ def marginal_means(
         [", ".join(map(str, line)) for line in part.itertuples(False)]
         for part in (labels.iloc[::count, :outer], labels.iloc[:count, outer:])
     ]
-    runs = len(table) // count
+    runs, centres = len(table) // count, np.arange(count)
+    centres = labels.iloc[:count, -1].to_numpy() if is_number else centres
+    gap = np.diff(np.sort(centres)).min() if count > 1 else 1
     for run in range(runs):
         own = table.iloc[run * count : (run + 1) * count]
-        places = np.arange(count) + _DODGE * ((run + 0.5) / runs - 0.5)
+        places = centres + gap * _DODGE * ((run + 0.5) / runs - 0.5)
         (points,) = ax.plot(places, own["mean"], "o", label=names[0][run] if outer else None)
         ax.vlines(places, own["ci_lower"], own["ci_upper"], color=points.get_color())
     shown = np.arange(0, count, (count - 1) // _MOST_LABELS + 1)
     is_long = sum(len(names[1][k]) + 2 for k in shown) > _LINE_CHARACTERS
-    ax.set_xticks(shown, [names[1][k] for k in shown], rotation=90 * is_long, **_TEXT)
-    ax.set_xlim(-0.5, count - 0.5)
+    ax.set_xticks(centres[shown], [names[1][k] for k in shown], rotation=90 * is_long, **_TEXT)
+    ax.set_xlim(centres.min() - gap / 2, centres.max() + gap / 2)
     if outer:
-        legend = ax.legend(title=", ".join(labels.columns[:outer]))
+        legend = ax.legend(
+            title=", ".join(labels.columns[:outer]), loc="upper left", bbox_to_anchor=(1, 1)
+        )
         for text in (legend.get_title(), *legend.get_texts()):
             text.set(**_TEXT)
     title = f"Marginal means, with {1 - alpha:.0%} intervals"

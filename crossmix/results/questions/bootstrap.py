@@ -186,6 +186,8 @@ class Bootstrap:
 def _as_series(value: Any) -> pd.Series:
     """Return a statistic as a Series of floats. A frame's cells are labelled by line and column."""
     try:
+        if value is None:
+            raise TypeError
         if isinstance(value, pd.DataFrame):
             labels = pd.MultiIndex.from_product([value.index, value.columns])
             return pd.Series(value.to_numpy(float).ravel(), labels)

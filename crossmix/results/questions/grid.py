@@ -15,7 +15,7 @@ import pandas as pd
 
 from crossmix.design.coding import Categorical, Coding
 from crossmix.design.design import CodedBatch, Design
-from crossmix.design.evaluation.labels import match
+from crossmix.design.evaluation.labels import Labels, match
 from crossmix.design.evaluation.values import OFFSET, PREDICTOR, Key
 from crossmix.design.learn import ModelData
 from crossmix.exceptions import DataError, TooLargeError
@@ -27,30 +27,38 @@ from crossmix.runtime.arrays import Array
 _MOST_NUMBERS = 20_000_000  # The most numbers in a part of the grid, or in the result.
 
 
-def _summary(values: Array) -> tuple[float, list[float]]:
+def _summary(values: Array, copies: Array) -> tuple[float, list[float]]:
     """Return the mean of some numbers, and their distinct values if those are at most two.
     Otherwise the list has three."""
-    values = values[~np.isnan(values)] if np.isnan(values).any() else values
-    low, high = values.min(initial=np.inf), values.max(initial=-np.inf)
+    if (gaps := np.isnan(values)).any():
+        values, copies = values[~gaps], copies[~gaps]
+    if not len(values):
+        return 0.0, []
+    low, high = values.min(), values.max()
     between = (low < values) & (values < high)
-    ends = [low, high, *values[between.argmax()].repeat(between.any())] if len(values) else []
-    return values.sum() / max(len(values), 1), ends
+    return values @ copies / copies.sum(), [
+        low,
+        high,
+        *values[between.argmax()].repeat(between.any()),
+    ]
 
 
 def _totals(
     design: Design, columns: list[str], keys: list[Key], frame: Any, batch: Any = None
 ) -> tuple:
     """Return a frame's number of usable rows, their totals of these columns and variables, and a
-    few of each column's values."""
+    few of each column's values. A row counts as often as it has copies."""
     batch = design.variables.evaluate(frame) if batch is None else batch
     if not batch.length:
         return 0.0, (0.0,) * (len(columns) + len(keys)), tuple([] for _ in columns)
-    used = slice(None) if batch.kept is None else batch.kept
-    found = [_summary(frame[name].to_numpy(float, na_value=np.nan)[used]) for name in columns]
-    means = [mean for mean, _ in found]
-    means += [batch.values[key].mean(axis=0, dtype=float) for key in keys]
-    totals = tuple(batch.length * each for each in means)
-    return float(batch.length), totals, tuple(ends for _, ends in found)
+    used, copies = slice(None) if batch.kept is None else batch.kept, design.copies(batch)
+    found = [
+        _summary(frame[name].to_numpy(float, na_value=np.nan)[used], copies) for name in columns
+    ]
+    totals = [copies.sum() * mean for mean, _ in found] + [
+        copies @ batch.values[key] for key in keys
+    ]
+    return float(copies.sum()), tuple(totals), tuple(ends for _, ends in found)
 
 
 def _usual_values(mean: float, some: list[float]) -> pd.Index:
@@ -79,6 +87,11 @@ class ReferenceGrid:
     uses: dict[Key, list[str]]
     constants: dict[Key, Any]
 
+    def is_number(self, names: list[str]) -> bool:
+        """Say whether these dimensions are one number, and no factor."""
+        is_factor = names[0] in _dimensions(self.design)[0]
+        return len(names) == 1 and not is_factor and self.values[names[0]].dtype.kind in "iuf"
+
     def _coded(self, varying: list[str]) -> CodedBatch:
         """Return the variables on all combinations of some dimensions, of which the last varies
         fastest. The others have their first value."""
@@ -104,11 +117,12 @@ class ReferenceGrid:
             elif isinstance(predictor, Categorical):
                 coded[key] = match(predictor.levels, pd.Index(frame[uses[0]]))
             else:
-                coded[key] = np.asarray(design.variables.value(key, frame, None), float)
-                if not np.isfinite(coded[key]).all():
+                value = design.variables.value(key, frame, None)
+                if isinstance(value, Labels) or not np.isfinite(value).all():
                     raise DataError(
-                        f"{key[1]!r} is not finite on the grid. Choose values with at=."
+                        f"{key[1]!r} is not a finite number on the grid. Give it numbers in at=."
                     )
+                coded[key] = value.astype(float)
         return CodedBatch(coded, length)
 
     def _others(self, keys: Iterable[Key], wanted: list[str]) -> tuple[str, ...]:

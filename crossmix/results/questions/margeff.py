@@ -59,7 +59,9 @@ class _Point:
         self.inflation = design.inflation_rows(rows)
 
 
-def _effect(predictor: Predictor, here: _Point, ends: list[_Point], is_discrete: bool) -> tuple:
+def _effect(
+    predictor: Predictor, here: _Point, ends: list[_Point], is_discrete: bool, copies: Array
+) -> tuple:
     """Return the rows' total change in the mean, and its derivatives as ``Linearized`` has them.
 
     The linear predictor is linear in each predictor. So a derivative compares the two points that
@@ -79,12 +81,12 @@ def _effect(predictor: Predictor, here: _Point, ends: list[_Point], is_discrete:
 
     def change(family: Any) -> Array:
         low, high = (own.mean(eta) for own, eta in zip(at_sides(family), etas, strict=True))
-        return np.array([(high - low).sum() / step])
+        return np.array([(high - low) @ copies / step])
 
     slopes = np.array(
         [own.mean_slope(eta) for own, eta in zip(at_sides(record.family), etas, strict=True)]
     )
-    weights, width = (sides.T * [-1, 1]) @ slopes / step, record.design.fixed.raw_width
+    weights, width = (sides.T * [-1, 1]) @ slopes * copies / step, record.design.fixed.raw_width
     raw = sum(
         each.fixed.transposed_times(own[:, None], width)
         for each, own in zip(points, weights, strict=True)
@@ -93,8 +95,10 @@ def _effect(predictor: Predictor, here: _Point, ends: list[_Point], is_discrete:
 
 
 def _sums(predictor: Predictor, changes: list[_Change], rows: CodedBatch) -> tuple:
-    """Return the rows' totals of each change's ``_effect``, and of how far it is from estimable."""
+    """Return the rows' totals of each change's ``_effect``, and of how far it is from estimable.
+    Last comes their number, with their copies."""
     design, here, found = predictor.record.design, _Point(predictor, rows), []
+    copies = design.copies(rows)
     for each in changes:
         key = PREDICTOR, each.code
         *values, length = each.ends(design.predictors[each.code], rows.values[key])
@@ -104,9 +108,9 @@ def _sums(predictor: Predictor, changes: list[_Change], rows: CodedBatch) -> tup
             if len(predictor.record.basis.slack)
             else 0
         )
-        parts = (part / length for part in _effect(predictor, here, ends, each.is_discrete))
+        parts = (part / length for part in _effect(predictor, here, ends, each.is_discrete, copies))
         found.append((*parts, np.array([unknown])))
-    return tuple(np.concatenate(each) for each in zip(*found, strict=True))
+    return *(np.concatenate(each) for each in zip(*found, strict=True)), copies.sum()
 
 
 def _over_parts(task: Any, design: Any, batch: Any, frame: pd.DataFrame) -> Any:
@@ -181,9 +185,9 @@ class MarginalEffects:
             raise ValueError("The model has no predictor, so there is no marginal effect.")
         _warn_of_shared_columns(record, changes)
         task = partial(_over_parts, partial(_sums, predictor, changes), record.design, data.batch)
-        *sums, unknown = total(data.source.total(task))
+        *sums, unknown, count = total(data.source.total(task))
         found, names = (
-            Linearized(record, *(each / record.design.nobs for each in sums)),
+            Linearized(record, *(each / count for each in sums)),
             [each.name for each in changes],
         )
         self._response = record.response_name

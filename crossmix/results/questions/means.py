@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from crossmix.design.learn import ModelData
-from crossmix.design.rows import CONSTANT, NO_COLUMNS, RawRows
+from crossmix.design.rows import NO_COLUMNS, RawRows
 from crossmix.exceptions import AliasedWarning, TooLargeError, warn
 from crossmix.inference.multiplicity import ADJUSTMENTS, adjusted, critical_values
 from crossmix.results.display import plots
@@ -76,8 +76,6 @@ class MarginalMeans:
         the link scale."""
         record, raw, inflation = self._record, self._raw, self._record.design.inflation
         coefficients = record.basis.for_new_rows @ record.coefficients
-        if self._which == "linear" and record.hides_intercept:  # It is left to the thresholds.
-            raw = raw - (np.arange(raw.shape[1]) == CONSTANT)
         eta = raw @ coefficients + self._grid.averaged_offset(wanted)
         family, slopes = record.family, np.ones(len(eta))
         columns = NO_COLUMNS
@@ -85,7 +83,10 @@ class MarginalMeans:
             columns = RawRows.of_array(self._grid.averaged_rows(inflation, wanted))
 
         def mean(own: Any, at: Array = eta) -> Array:
-            return at if self._which == "linear" else own.on(columns).mean(at)
+            if self._which == "mean":
+                return own.on(columns).mean(at)
+            # The middle of any thresholds is the origin, which no contrast or centring changes.
+            return at - np.mean(own.parameters.get("thresholds", 0.0))
 
         if self._which == "mean":
             slopes = family.on(columns).mean_slope(eta)
@@ -173,7 +174,13 @@ class MarginalMeans:
         """Draw the means with their intervals, with a colour for each value of ``by``, and return
         the figure."""
         return plots.marginal_means(
-            self.table, self._per_group, len(self._by), self._measure, self._alpha, ax
+            self.table,
+            self._per_group,
+            len(self._by),
+            self._measure,
+            self._alpha,
+            self._grid.is_number(self._factors),
+            ax,
         )
 
     def summary(self) -> Report:
@@ -197,6 +204,10 @@ class MarginalMeans:
         held = [f"{name} = {_shown(own[0])}" for name, own in others.items() if len(own) == 1]
         if held := held + [f"the mean of {code}" for _, code in self._grid.constants]:
             notes.append(f"At {listing(held)}.")
+        if len(self.table) == 1:
+            notes.append(
+                f"{self._factors[0]} is at one value. For more, use at=, or C() in the formula."
+            )
         if self._which == "mean" and not self._record.family.is_linear:
             notes.append("Averaged on the link scale, with the random effects at zero.")
         return Report("Marginal Means", [table], notes, f"Of {self._measure}")

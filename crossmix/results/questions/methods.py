@@ -102,6 +102,7 @@ class FollowUpResults(RandomTermResults):
         ----------
         y : array or Series
             A value for each row used, as ``simulate`` gives them, or for each row of the data.
+            It stands for the whole left side, so for ``log(y)`` give logs.
             Binomial counts are the successes, or two columns of successes and failures.
         """
         return self._repeater("refit")(y, self.model)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from crossmix.design.coding import Categorical, size_of
 from crossmix.design.design import Design
+from crossmix.design.evaluation.values import WEIGHT
 from crossmix.design.structures.table import by_keyword
 from crossmix.formula.parser import RandomTerm, parse, plain_name, summands, without_c
 from crossmix.formula.scanner import scan
@@ -24,24 +25,27 @@ def _written(term: RandomTerm) -> str:
 
 
 def _with_slope(terms: list[RandomTerm], group: str, slope: tuple[str, ...]) -> list[RandomTerm]:
-    """Return the terms, with a slope in the group's first plain term that has an intercept, or else
-    in a term of its own."""
+    """Return the terms with a slope, which is correlated with the group's intercept if it has one.
+    Otherwise the model would depend on the slope's origin."""
     own = [k for k, each in enumerate(terms) if each.group == group]
-    for k in own:
-        if () in terms[k].columns and terms[k].structure is None:
-            return [
-                *terms[:k],
-                replace(terms[k], columns=(*terms[k].columns, slope)),
-                *terms[k + 1 :],
-            ]
+    for k in (k for k in own if () in terms[k].columns and terms[k].structure is None):
+        term, others = terms[k], tuple(filter(None, terms[k].columns))
+        joined = [replace(term, columns=(*term.columns, slope))]
+        if not term.correlated:
+            joined = [replace(term, columns=((), slope), correlated=True)]
+            joined += [replace(term, columns=others)] * bool(others)
+        return [*terms[:k], *joined, *terms[k + 1 :]]
     return [*terms, RandomTerm((slope,), terms[own[0]].grouping)]
 
 
 def _means(design: Design, variables: tuple[str, ...], grouping: tuple[str, ...]) -> str:
     """Return the fixed term that has a predictor's means within a factor's levels."""
+    rest = list(grouping)
+    if not design.response.family.has_residual_variance:  # Its weights count copies.
+        rest += [f"weights={code}" for role, code in design.variables.expressions if role == WEIGHT]
     if isinstance(design.predictors[variables[0]], Categorical):
-        return f"level_shares({', '.join([without_c(variables[0], with_options=True), *grouping])})"
-    return f"level_mean({', '.join([' * '.join(variables), *grouping])})"
+        return f"level_shares({', '.join([without_c(variables[0], with_options=True), *rest])})"
+    return f"level_mean({', '.join([' * '.join(variables), *rest])})"
 
 
 def _can_mend(design: Design, finding: Finding) -> bool:
@@ -62,8 +66,8 @@ def repaired(design: Design, formula: str, findings: list[Finding]) -> tuple[str
     for each in mended:
         group, *others = (design.groups[design.layout.terms[k].name] for k in each.terms)
         predictors = [design.predictors[code] for code in each.variables]
-        is_split = any(isinstance(own, Categorical) and size_of(own) > 2 for own in predictors)
-        is_split |= sum(isinstance(own, Categorical) for own in predictors) > 1
+        is_split = all(isinstance(own, Categorical) for own in predictors)
+        is_split &= sum(map(size_of, predictors)) > 2
         if each.check == CORRELATED:
             added.append(_means(design, each.variables, group.grouping))
         elif others or is_split:
