@@ -62,7 +62,7 @@ def test_linear_models_need_a_residual(message, change):
         ({"seed": "x"}, "seed must"),
         ({"threads": 0}, "threads must"),
         ({"progress": "yes"}, "progress must"),
-        ({"ddf": "kenward-roger"}, "ddf must"),
+        ({"ddf": "containment"}, "ddf must"),
         ({"repeats": 1}, "moments"),
         ({"cov_type": "HC1"}, "cov_type must"),
         ({"cov_type": "cluster", "cov_kwds": {"groups": ["c"]}}, "names among"),

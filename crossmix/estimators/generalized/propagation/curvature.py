@@ -15,7 +15,7 @@ import numpy as np
 from crossmix.estimators.estimate import JointErrors
 from crossmix.estimators.generalized.own.space import JointChart
 from crossmix.estimators.generalized.propagation.evidence import SettledPoint, SiteDeviance
-from crossmix.runtime.arrays import Array, matrix_root, positive_inverse, symmetric
+from crossmix.runtime.arrays import FEW_ROWS, Array, matrix_root, positive_inverse, symmetric
 
 # A move is this share of a standard error, but within these relative changes of a standard
 # deviation: a shorter one would measure how far the search was from its end.
@@ -46,9 +46,14 @@ def true_errors(evidence: SiteDeviance, point: SettledPoint, softest: float) -> 
     origin, tangent = chart(np.zeros(len(chart)))
     gaussian = tangent.T @ point.information @ tangent
     hessian, responses = np.empty(gaussian.shape), np.empty((len(chart), len(coefficients)))
+    # A gradient in the family's own parameters that is foreseen, and not checked by one more
+    # renewal, leaves their standard errors a per cent or two out. On few rows the check is cheap.
+    is_checked = len(evidence.own) and evidence.job.sample.layout.nobs <= FEW_ROWS
     for j in range(len(chart)):
         size = float(np.clip(_MOVE * np.sqrt(2 / gaussian[j, j]), _SHORTEST, _LONGEST))
         theta, turned = chart(size * np.eye(len(chart))[j])
+        if is_checked:
+            evidence.propagation.distrust()
         found = evidence.at(theta, point, lag * size, same_information=True)
         if found is None or found.mismatch > lag * size:
             return None
