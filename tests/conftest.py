@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 
@@ -6,6 +7,8 @@ import pytest
 # The tests run side by side, and small dense matrices gain nothing from BLAS's threads.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "Agg"
+# Numba, pandas and Dask keep millions of objects, which the collector would often look through.
+gc.set_threshold(50_000, 20, 20)
 
 
 @pytest.fixture(params=["numpy", "kernels"])

@@ -59,16 +59,6 @@ def folder(frame, tmp_path_factory):
     return folder
 
 
-@pytest.fixture(scope="module")
-def client():
-    settings = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **settings) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-        yield client
-
-
 def check(source, frame, response, family, method):
     fit, expected = (
         model(response + RIGHT, each, family).fit(method, solver="backfit", tol=1e-4)

@@ -11,7 +11,6 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
 import crossmix as cm
@@ -68,16 +67,6 @@ def folder(tmp_path_factory):
     for number in range(3):
         frame[200 * number : 200 * (number + 1)].to_parquet(folder / "parts" / f"{number}.parquet")
     return folder
-
-
-@pytest.fixture(scope="module")
-def client():
-    settings = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_port": 0}
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **settings) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-        yield client
 
 
 def with_dictionaries(frame):
@@ -156,8 +145,13 @@ def test_dask_threads(method, solver):
         assert_as_in_pandas(method, solver, dd.from_pandas(rows(), npartitions=3))
 
 
-@every_fit
+@pytest.mark.parametrize(
+    ("method", "solver"),
+    [("reml", "direct"), ("ml", "backfit"), ("schall", "backfit"), ("ep", "direct")],
+)
 def test_worker_processes(method, solver, client):
+    """Processes differ from Dask's threads in that tasks are pickled, and ``WatchedShards`` does
+    that to every fit's."""
     with client.as_current():
         assert_as_in_pandas(method, solver, dd.from_pandas(rows(), npartitions=3))
 
