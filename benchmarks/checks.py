@@ -33,10 +33,10 @@ RESPONSES = {
 # Each fault's check, and its size in each response. The sizes move a standard error by about a
 # half, or a coefficient by about two standard errors.
 FAULTS = {
-    "random slope": {"linear": 0.14, "binary": 0.37, "counts": 0.047},
+    "random slope": {"linear": 0.14, "binary": 0.37, "counts": 0.06},
     "interaction": {"linear": 0.7, "binary": 1.7, "counts": 0.22},
     "correlated effects": {"linear": 0.85, "binary": 0.45, "counts": 1.5},
-    "unequal variance": {"linear": 0.65},
+    "unequal variance": {"linear": 0.8},
     "overdispersion": {"counts": 0.18},
     "excess zeros": {"counts": 0.12},
 }

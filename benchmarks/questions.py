@@ -8,7 +8,7 @@ from benchmarks.cases import Case
 from benchmarks.measure import measure
 from benchmarks.reporting import ours, report, show
 
-RETAIL, REPLICATES, RUNS = Case("retail", 1_000_000), 40, 3
+RETAIL, REPLICATES, RUNS = Case("retail", 1_000_000), 200, 3
 
 
 def _influence(fit):

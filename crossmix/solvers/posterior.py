@@ -7,6 +7,8 @@ The symbols S, L, H, M and N, and the lead A and the block B, are defined in ``s
 solves here may change the solver's state.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from crossmix.design.rows import TermLayout, slot_matrix
@@ -88,12 +90,14 @@ def _noise(shard: Shard, size: int, seed: list[int]) -> Array:
         )
     )
     panels, roots = [], lead_roots(shard)
+    plain = replace(shard, shrinkage=np.tile(np.eye(shard.width), (shard.levels, 1, 1)))
     for _ in range(DRAWS // LANES):
         errors = random_signs(random, len(rows), LANES)
         effects = per_level.times(roots, random_signs(random, shard.levels, shard.width, LANES))
-        errors += lead.T @ per_level.flat(effects)
-        sums = (lead @ errors).reshape(effects.shape)
-        panels.append(block @ errors - shard.absorb(sums, size)[0])
+        # The effects reach the block through N (I - M Z'WZ), so they need not meet the rows.
+        sums = (lead @ errors).reshape(effects.shape) + per_level.times(shard.lead_gram, effects)
+        left = effects - per_level.times(shard.shrinkage, sums)
+        panels.append(block @ errors + plain.absorb(left, size)[0])
     return np.array(panels)
 
 

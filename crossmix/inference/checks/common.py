@@ -43,6 +43,7 @@ class Finding:
     statistic: float
     pvalue: float
     impact: Impact = Impact()
+    is_partly_aliased: bool = False  # Whether the fixed part spans some of the repair's columns.
 
 
 def copies_of(shard: Shard, are_precisions: bool) -> Array:

@@ -56,8 +56,8 @@ def _products(
 
 def _test(
     solution: PenalizedSolution, own: Array, crossed: Array, scale: float, watched: Array
-) -> tuple[float, float, Impact] | None:
-    """Return the chi-square, its p-value and the impact, from one predictor's ``_products``."""
+) -> tuple[float, float, Impact, bool] | None:
+    """Return the last four fields of a ``Finding``, from one predictor's ``_products``."""
     moves = solution.covariance @ crossed[:-1]
     values, vectors = np.linalg.eigh(own - crossed[:-1].T @ moves)
     kept = values > _ALIASED * np.diag(own).max()
@@ -68,7 +68,7 @@ def _test(
     shifts = -watched @ moves @ vectors[:, kept] @ (score / values[kept])
     worst = int(np.abs(shifts).argmax())
     pvalue = float(special.chdtrc(kept.sum(), statistic))
-    return statistic, pvalue, Impact(worst, shift=float(shifts[worst]))
+    return statistic, pvalue, Impact(worst, shift=float(shifts[worst])), not kept.all()
 
 
 def correlation_findings(

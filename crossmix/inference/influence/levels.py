@@ -87,6 +87,28 @@ def _approximate(
     return found if term else [found]
 
 
+def _noise_shares(
+    shard: Shard, layout: TermLayout, term: int, levels: Array, projected: Projected
+) -> Array:
+    """Return a shard's part of Psi_I' W^-1 Psi_I, as (levels, p, p) for the given levels."""
+    codes, values = layout.codes(shard.rows, term), projected(shard)
+    values /= np.sqrt(row_weights(shard))[:, None]
+    return np.array([own.T @ own for own in (values[codes == level] for level in levels)])
+
+
+def _with_large_shares(solution: PenalizedSolution, term: int, bounds: Array) -> Array:
+    """Return the levels that must be solved for. Their ``bounds`` add up the shares in all of p
+    combinations, so where one is large, the noise's part of it is replaced by the largest."""
+    chosen, system = np.argsort(-bounds)[:_MOST_SOLVES], solution.system
+    if not len(chosen := chosen[bounds[chosen] > _LARGE_SHARE]):
+        return chosen
+    influences = combinations_of_x(solution, solution.root)
+    shares = np.linalg.eigvalsh(
+        system.shards.sum(_noise_shares, system.layout, term, chosen, influences)
+    )
+    return chosen[bounds[chosen] - shares[:, :-1].sum(axis=1) > _LARGE_SHARE]
+
+
 def _response_last(count: int, shard: Shard) -> Array:
     """Return ``count`` columns of zeros, and then the response."""
     return np.column_stack([np.zeros((len(shard.rows), count)), shard.response])
@@ -157,8 +179,7 @@ def level_moves(
         chosen = np.arange(levels * bool(sample.p))
     else:
         moves, shares = _one_step(sample, solution, term)
-        moves, chosen = moves @ sample.basis.to_user.T, np.argsort(-shares)[:_MOST_SOLVES]
-        chosen = chosen[shares[chosen] > _LARGE_SHARE]
+        moves, chosen = moves @ sample.basis.to_user.T, _with_large_shares(solution, term, shares)
     for level in chosen:
         moves[level] = _exact(sample, solution, solver, term, int(level))
     return moves

@@ -48,11 +48,13 @@ def level_scores(shard: Shard, layout: TermLayout, scores: Array) -> tuple[Array
 
 def without_lead(shard: Shard, values: Array) -> Array:
     """Return H times the values, which are overwritten."""
-    weights, lead = row_weights(shard)[:, None], lead_matrix(shard)
-    values *= weights
+    lead = lead_matrix(shard)
+    if len(shard.weights):
+        values *= shard.weights[:, None]
     sums = (lead.T @ values).reshape(shard.levels, shard.width, -1)
     fitted = lead @ per_level.flat(per_level.times(shard.shrinkage, sums))
-    fitted *= weights
+    if len(shard.weights):
+        fitted *= shard.weights[:, None]
     values -= fitted
     return values
 

@@ -25,6 +25,7 @@ _LINEAR_ADVICE = (
     "Pass weights= that are one over each row's variance, transform the response, or use "
     "cov_type='cluster'."
 )
+_ALIASED_ADVICE = "Some of its means repeat other columns, so the formula has no term for them."
 _COLUMNS = [
     "check",
     "term",
@@ -118,7 +119,10 @@ class ModelCheck:
         fault, advice = {
             common.SLOPE: (f"The effect of {term} varies by {group}", ""),
             common.INTERACTION: (f"The combinations of {group} have effects of their own", ""),
-            common.CORRELATED: (f"{term} is correlated with the effects of {group}", ""),
+            common.CORRELATED: (
+                f"{term} is correlated with the effects of {group}",
+                _ALIASED_ADVICE * finding.is_partly_aliased,
+            ),
             common.UNEQUAL: (f"The residual variance differs by {term or group}", _LINEAR_ADVICE),
             common.OVERDISPERSION: (
                 "The counts vary more than their family allows",

@@ -55,7 +55,7 @@ def _can_mend(design: Design, finding: Finding) -> bool:
     ]
     if finding.check == CORRELATED and len(predictors) > 1:
         return all(size_of(each) == 1 and not isinstance(each, Categorical) for each in predictors)
-    return finding.check in (SLOPE, INTERACTION, CORRELATED)
+    return finding.check in (SLOPE, INTERACTION, CORRELATED) and not finding.is_partly_aliased
 
 
 def repaired(design: Design, formula: str, findings: list[Finding]) -> tuple[str, list[Finding]]:
