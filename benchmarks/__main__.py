@@ -9,10 +9,15 @@ import sys
 from importlib import metadata
 from pathlib import Path
 
-from benchmarks import designs, families, questions, small, speed
+from benchmarks import designs, families, questions, small, speed, structures
 
 SECTIONS = (
-    small.SECTIONS | designs.SECTIONS | families.SECTIONS | questions.SECTIONS | speed.SECTIONS
+    small.SECTIONS
+    | designs.SECTIONS
+    | families.SECTIONS
+    | questions.SECTIONS
+    | structures.SECTIONS
+    | speed.SECTIONS
 )
 PACKAGES = (
     "crossmix",

@@ -14,7 +14,7 @@ def _fixed_part(formula):
     return re.sub(r" \+ \([^()]*\|[^()]*\)", "", formula)
 
 
-def crossmix(case, summary=False, path=None, **options):
+def crossmix(case, summary=False, path=None, dispersion=None, **options):
     import crossmix as cm
 
     is_binary = case.family == "binomial"
@@ -26,7 +26,11 @@ def crossmix(case, summary=False, path=None, **options):
 
     def run():
         is_linear = case.family == "gaussian"
-        model = cm.gls(formula, data) if is_linear else cm.glm(formula, data, **case.options)
+        model = (
+            cm.gls(formula, data, dispersion=dispersion)
+            if is_linear
+            else cm.glm(formula, data, **case.options)
+        )
         fit = model.fit(**options)
         assert fit.converged
         if summary:

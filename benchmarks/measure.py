@@ -103,6 +103,7 @@ if __name__ == "__main__":
     case = Case(**description)
     if name == "crossmix":  # Loads the compiled kernels, which is start-up and is timed as such.
         small, solver = case.resized(min(case.size, 100_000)), settings.get("solver", "backfit")
+        solver = "direct" if case.name == "diaries" else solver
         contenders.crossmix(small, **{**settings, "path": None, "solver": solver})()
     found = _best_of(
         getattr(contenders, name)(case, **settings),

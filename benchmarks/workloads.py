@@ -362,3 +362,27 @@ def two_sparse(n=120_000, family="binomial", seed=0):
     rng = np.random.default_rng(seed)
     df = pd.DataFrame({"a": np.arange(n) // 5, "b": rng.permutation(n) // 6})
     return _intercepts(rng, df, {"a": 2.0, "b": 4.0}, family, intercept=-5.0)
+
+
+def tastes(n=1_000_000, family="gaussian", seed=0):
+    """Users and items that interact through three hidden traits, and are fitted with five."""
+    rng = np.random.default_rng(seed)
+    users, items = n // 100, n // 500
+    df = pd.DataFrame({"user": rng.integers(users, size=n), "item": _uneven(rng, items, n, 0.8)})
+    of_users, of_items = rng.normal(size=(users, 3)), rng.normal(0, [0.6, 0.4, 0.3], (items, 3))
+    df, formula, truth = _intercepts(rng, df, {"user": 0.5, "item": 0.3})
+    df["y"] += (of_users[df.user] * of_items[df["item"]]).sum(axis=1)
+    return df, formula + " + lowrank(user, item, 5)", truth
+
+
+def diaries(n=1_000_000, family="gaussian", seed=0):
+    """People who are each seen on 200 days, with a level of their own and a mood that drifts."""
+    rng, days = np.random.default_rng(seed), 200
+    moods = rng.normal(0, np.sqrt(0.8), (days, n // days))
+    for day in range(1, days):
+        moods[day] = 0.7 * moods[day - 1] + np.sqrt(1 - 0.7**2) * moods[day]
+    day, person = np.indices(moods.shape).reshape(2, -1)
+    df = pd.DataFrame({"person": person, "day": day})
+    df, formula, truth = _intercepts(rng, df, {"person": 0.5})
+    df["y"] += moods.ravel()
+    return df, formula + " + ar1(0 + C(day)|person)", truth

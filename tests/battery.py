@@ -13,29 +13,38 @@ import pandas as pd
 from numpy.testing import assert_allclose
 
 import crossmix as cm
+from crossmix.design.structures.autoregressive import Autoregressive
+from crossmix.design.structures.compound import CompoundSymmetry
 from crossmix.design.structures.table import STRUCTURES
 from crossmix.estimators.methods import GENERALIZED, LINEAR
 from crossmix.families.shared.compiled import CompiledFamily
 from crossmix.families.table import FAMILIES
 
 ROWS, LEVELS = 600, {"a": 30, "b": 12}
+# The models that are more than a structure: their random terms, and their arguments.
+EXTRAS = {
+    "series": ("(1|a) + ar1(0 + C(day)|a)", {}),
+    "lowrank": ("(1|a) + lowrank(a, b, 1)", {}),
+    "dispersion": ("(1|a)", {"dispersion": "x + (1|b)"}),
+}
+IN_TURN = [CompoundSymmetry, Autoregressive, "series"]
 
 
 @dataclass(frozen=True)
 class Case:
     family: tuple[str, str]
-    structure: type | None  # None stands for random intercepts.
+    structure: type | str | None  # None stands for random intercepts, and text for an ``EXTRAS``.
     method: str
 
     def __str__(self):
-        structure = self.structure.__name__ if self.structure else "intercepts"
+        structure = getattr(self.structure, "__name__", self.structure or "intercepts")
         return "-".join([*self.family, structure, self.method])
 
     def model(self, frame, fixed="x + f", **options):
         other = "" if self.method == "quadrature" else " + (1|b)"
         formula = f"y ~ {fixed} + {spelling(self.structure)}{other}"
         if FAMILIES[self.family].is_linear:
-            return cm.gls(formula, frame, **options)
+            return cm.gls(formula, frame, **options, **EXTRAS.get(self.structure, ({}, {}))[1])
         options["var_power"] = FAMILIES[self.family].parameters.get("var_power")
         return cm.glm(formula, frame, family=self.family[0], link=self.family[1], **options)
 
@@ -45,12 +54,25 @@ def _structures(family, method):
     family, so the battery gives those a structure only under the methods that do not."""
     if isinstance(family, CompiledFamily) and method in ("ep", "quadrature"):
         return [None]
-    return [None] if method == "moments" else STRUCTURES
+    if family.is_linear:
+        return [None] if method == "moments" else [*STRUCTURES, *EXTRAS]
+    others = [each for each in STRUCTURES if each not in IN_TURN]
+    if isinstance(family, CompiledFamily):  # Those share all code that meets a structure.
+        return [others[list(FAMILIES.values()).index(family) % len(others)]]
+    return others
 
 
 def cases():
-    """Every family with every method and structure that it allows."""
-    return [
+    """Every family with every method and structure that it allows. The generalized families take
+    those ``IN_TURN`` one each, by EP and by Laplace in turn."""
+    in_turn = []
+    for k, (key, family) in enumerate(each for each in FAMILIES.items() if not each[1].is_linear):
+        # Copies of a rating are all alike, and EP on a series is then no match for a weighted row.
+        is_alike = IN_TURN[k % 3] == "series" and family.has_latent_scale
+        is_slow = IN_TURN[k % 3] is CompoundSymmetry and isinstance(family, CompiledFamily)
+        method = "laplace" if k % 2 or is_alike or is_slow else "ep"
+        in_turn.append(Case(key, IN_TURN[k % 3], method))
+    return in_turn + [
         Case(key, structure, method)
         for key, family in FAMILIES.items()
         for method in (LINEAR if family.is_linear else GENERALIZED)
@@ -64,6 +86,10 @@ def spelling(structure):
     """The random term that gives an intercept and a slope this structure."""
     if structure is None:
         return "(1|a)"
+    if structure in EXTRAS:
+        return EXTRAS[structure][0]
+    if structure is Autoregressive:
+        return "ar1(0 + C(month)|a)"
     if structure.keyword:
         return f"{structure.keyword}(x|a)"
     for term in ("(x|a)", "(x||a)"):
@@ -74,7 +100,7 @@ def spelling(structure):
 
 
 @cache
-def data(family):
+def data(family, structure=None):
     rng = np.random.default_rng(5)
     frame = pd.DataFrame({name: rng.integers(count, size=ROWS) for name, count in LEVELS.items()})
     frame["x"], frame["f"] = rng.uniform(-1.7, 1.7, ROWS), rng.choice(["p", "q", "r"], ROWS)
@@ -84,13 +110,19 @@ def data(family):
         for name, spread in (("a", 0.8), ("a", 0.7), ("b", 0.5))
     )
     eta = 0.2 + (0.4 + slopes) * frame.x + 0.3 * (frame.f == "q") + intercepts + others
+    frame["month"] = np.arange(ROWS) % 4
+    frame["day"] = 5 * frame.a % 21 + frame.month  # Each level is seen on four of 24 days.
+    if structure in (Autoregressive, "series"):  # A wave over the days, of its own in each level.
+        eta = eta - slopes * frame.x + np.sin(frame.month + 9 * slopes)
+    elif structure == "lowrank":
+        eta += 4 * slopes * others
     frame["y"] = FAMILIES[family].draw(eta.to_numpy()[:, None], np.ones((ROWS, 1)), 1.0, rng)
     return frame
 
 
 @cache
 def plain_fit(case):
-    fit = case.model(data(case.family)).fit(case.method)
+    fit = case.model(data(case.family, case.structure)).fit(case.method)
     assert fit.converged
     return fit
 
@@ -113,13 +145,18 @@ def assert_same_results(fit, expected, frame):
 
 
 def row_order(case, folder):
-    fit = case.model(data(case.family).sample(frac=1, random_state=1)).fit(case.method)
+    fit = case.model(data(case.family, case.structure).sample(frac=1, random_state=1)).fit(
+        case.method
+    )
     assert_alike(fit, plain_fit(case), 1e-4)
     assert_allclose(fit.fittedvalues.sort_index(), plain_fit(case).fittedvalues, 1e-4, 1e-4)
 
 
 def relabelling(case, folder):
-    frame, order = data(case.family), np.random.default_rng(1).permutation(LEVELS["a"])
+    frame, order = (
+        data(case.family, case.structure),
+        np.random.default_rng(1).permutation(LEVELS["a"]),
+    )
     fit = case.model(frame.assign(a=order[frame.a], b="b" + frame.b.astype(str))).fit(case.method)
     assert_alike(fit, plain_fit(case), 1e-4)
     expected = plain_fit(case).random_effects["a"]
@@ -129,7 +166,16 @@ def relabelling(case, folder):
 def weights_against_repeats(case, folder):
     """Where weights are precisions, they equal repeats only at given variances. EP gives each copy
     of a row its own site, and so agrees only to the accuracy of its approximation."""
-    frame, held = data(case.family), {}
+    frame, held = data(case.family, case.structure), {}
+    if case.structure == "dispersion":  # Its variances cannot be held, so the weights are doubled.
+        fit, plain = (
+            case.model(frame.assign(two=2), weights="two").fit(case.method),
+            plain_fit(case),
+        )
+        assert_allclose(
+            [*fit.bse, fit.scale, fit.llf], [*plain.bse, 2 * plain.scale, plain.llf], 1e-4
+        )
+        return
     if FAMILIES[case.family].has_residual_variance:
         held = {"vcomp": plain_fit(case).cov_re, "scale": plain_fit(case).scale}
     weighted = case.model(frame, weights="copies").fit(case.method, **held)
@@ -138,7 +184,7 @@ def weights_against_repeats(case, folder):
 
 
 def offsets(case, folder):
-    fit = case.model(data(case.family), "x + f + offset(0.3 * x)").fit(case.method)
+    fit = case.model(data(case.family, case.structure), "x + f + offset(0.3 * x)").fit(case.method)
     assert_alike(fit, plain_fit(case), 1e-4, shift=0.3 * (fit.params.index == "x"))
     assert_allclose(fit.fittedvalues, plain_fit(case).fittedvalues, 1e-4, 1e-4)
 
@@ -147,26 +193,29 @@ def saving(case, folder):
     fit = plain_fit(case)
     fit.save(folder / "fit.crossmix")
     loaded = cm.load(folder / "fit.crossmix")
-    assert_same_results(loaded, fit, data(case.family))
+    assert_same_results(loaded, fit, data(case.family, case.structure))
     structures = (each._record.design.groups["a"].structures for each in (loaded, fit))
     assert next(structures) == next(structures)
 
 
 def pickling(case, folder):
     fit = plain_fit(case)
-    assert_same_results(pickle.loads(pickle.dumps(fit)), fit, data(case.family))
+    assert_same_results(pickle.loads(pickle.dumps(fit)), fit, data(case.family, case.structure))
 
 
 def prediction_of_the_training_rows(case, folder):
-    fit, frame = plain_fit(case), data(case.family)
+    fit, frame = plain_fit(case), data(case.family, case.structure)
     columns = {"Intercept": 1.0, "f[T.q]": frame.f == "q", "f[T.r]": frame.f == "r", "x": frame.x}
     eta = sum(columns[name] * value for name, value in fit.params.items()).to_numpy(copy=True)
     family = FAMILIES[case.family]
     if family.is_ordered:
         family = family.with_parameters({"thresholds": fit.thresholds.to_numpy()})
     for name, effects in fit.random_effects.items():
-        values = frame.assign(Intercept=1.0)[effects.columns].to_numpy()
+        times = {f"C({t})[{k}]": 1.0 * (frame[t] == k) for t in ("day", "month") for k in range(24)}
+        values = frame.assign(Intercept=1.0, **times)[effects.columns].to_numpy()
         eta += (effects.loc[frame[name]].to_numpy() * values).sum(axis=1)
+    for scores in (each.scores for each in getattr(fit, "lowrank", {}).values()):
+        eta += (scores["a"].loc[frame.a].to_numpy() * scores["b"].loc[frame.b].to_numpy()).sum(1)
     assert_allclose(fit.predict(frame, which="linear"), eta, atol=1e-9)
     assert_allclose(fit.fittedvalues, family.mean(eta), atol=1e-9)
     assert_allclose(fit.resid, frame.y - fit.fittedvalues, atol=1e-9)

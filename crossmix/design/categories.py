@@ -23,6 +23,19 @@ def _are_numbers(levels: pd.Index) -> bool:
     return label_kinds(levels) == ("numbers",)
 
 
+def places_in_order(levels: pd.Index, ranking: pd.Index | None) -> Array | None:
+    """Return where labels lie on a scale, or None if they have no order. Numbers and dates have
+    their own distances. Ordered labels are one apart, counting those that do not occur."""
+    if levels.dtype == object and levels.inferred_type in ("date", "datetime"):
+        levels = pd.to_datetime(levels, utc=True)
+    if isinstance(levels, pd.PeriodIndex | pd.DatetimeIndex | pd.TimedeltaIndex):
+        return (levels.asi8 - levels.asi8.min()).astype(float)
+    if _are_numbers(levels) and (ranking is None or levels.is_monotonic_increasing):
+        is_whole = levels.dtype.kind in "iu"  # Large ones lose digits as floats.
+        return (levels - levels.min() if is_whole else levels).to_numpy(float)
+    return None if ranking is None else match(ranking, levels).astype(float)
+
+
 def check_categories(code: str, levels: pd.Index, is_ordered: bool) -> None:
     """Raise a ``DataError`` unless these labels of the response are few, and have an order."""
     name = plain_name(code)

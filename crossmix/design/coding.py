@@ -52,6 +52,7 @@ class Categorical:
 
     levels: pd.Index
     contrast: Contrast | None = None
+    times: Array | None = None  # Each level's place on a scale, if the levels have an order.
 
 
 Predictors = Mapping[str, Numeric | Categorical]

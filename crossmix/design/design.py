@@ -11,6 +11,7 @@ from crossmix.design.evaluation.labels import Labels, recode
 from crossmix.design.evaluation.survey import with_groups
 from crossmix.design.evaluation.values import GROUP, OFFSET, PREDICTOR, RESPONSE, WEIGHT, Key
 from crossmix.design.evaluation.variables import Batch, Variables
+from crossmix.design.extensions import DispersionModel, LowRank
 from crossmix.design.groups import Group
 from crossmix.design.response import Response, code_response
 from crossmix.design.rows import NO_COLUMNS, RawRows, Rows, TermLayout
@@ -82,12 +83,21 @@ class Design:
     weightless: int  # The rows dropped for having no weight or no trials.
     whole_column: tuple[str, ...]  # Expressions whose value on a row depends on other rows.
     inflation: Coding | None = None  # For the logit of a structural zero.
+    dispersion: DispersionModel | None = None
+    lowrank: tuple[LowRank, ...] = ()
 
     @cached_property
     def layout(self) -> TermLayout:
         """The random terms by decreasing number of levels, and where their columns lie."""
-        terms = sorted((g.term for g in self.groups.values()), key=lambda t: (-t.levels, t.name))
-        return TermLayout(tuple(terms), self.fixed.raw_width, self.nobs)
+        groups = sorted(self.groups.values(), key=lambda g: (not g.series, -len(g.levels), g.name))
+        terms = tuple(group.term for group in groups)
+        return TermLayout(terms, self.fixed.raw_width, self.nobs, groups[0].series)
+
+    @property
+    def long_term(self) -> str | None:
+        """The series, as a message names it, if there is one."""
+        series = self.layout.series
+        return None if series is None else f"ar1() over {len(series):,} times"
 
     def position(self, group: str) -> int:
         """Return a group's place among the layout's terms. The lead's is zero."""
@@ -98,12 +108,17 @@ class Design:
         groupings = {name: group.grouping for name, group in self.groups.items()}
         return with_groups(self.variables.evaluate(frame), groupings)
 
-    def keys_to_predict(self, groups: Iterable[str], slopes_of: Iterable[str]) -> list[Key]:
+    def keys_to_predict(
+        self, groups: Iterable[str], slopes_of: Iterable[str], with_noise: bool = False
+    ) -> list[Key]:
         """Return the variables needed for the fixed part, the offsets, the levels of ``groups``,
-        and the random slopes of the groups in ``slopes_of``."""
+        and the random slopes of the groups in ``slopes_of``. ``with_noise`` adds the
+        dispersion's."""
         codings = [self.fixed, *(self.groups[name].coding for name in slopes_of)]
         codings += filter(None, [self.inflation])
+        codings += [self.dispersion.coding] if with_noise and self.dispersion else []
         keys = [(PREDICTOR, code) for coding in codings for code in coding.predictors]
+        keys += [(PREDICTOR, s.code) for name in slopes_of if (s := self.groups[name].series)]
         keys += [(GROUP, code) for name in groups for code in self.groups[name].grouping]
         return keys + [key for key in self.variables.expressions if key[0] == OFFSET]
 
@@ -129,9 +144,10 @@ class Design:
                 )
             coded[role, code] = codes = recode(value, levels)
             if role != GROUP and codes.min() < 0:
+                level = value.levels.tolist()[value.codes[codes.argmin()]]
                 raise DataError(
-                    f"{code!r} has the level {value.levels[value.codes[codes.argmin()]]!r}, which "
-                    "was not in the fit and has no coefficient. Leave those rows out, or refit."
+                    f"{code!r} has the level {level!r}, which was not in the fit and has no "
+                    "coefficient. Leave those rows out, or refit."
                 )
         return CodedBatch(coded, batch.length)
 
@@ -152,6 +168,18 @@ class Design:
         if self.inflation is None:
             return NO_COLUMNS
         return self.inflation.raw_rows(batch.of(PREDICTOR), batch.length)
+
+    def dispersion_rows(self, batch: CodedBatch) -> RawRows:
+        """Return the raw columns of the dispersion, if the model has one."""
+        if self.dispersion is None:
+            return NO_COLUMNS
+        return self.dispersion.coding.raw_rows(batch.of(PREDICTOR), batch.length)
+
+    def times(self, batch: CodedBatch) -> Array:
+        """Return the rank of each row's time in the series, if the model has one."""
+        if (series := self.layout.series) is None:
+            return np.empty(0, np.int32)
+        return series.ranks.take(batch.values[PREDICTOR, series.code])
 
     def group_columns(self, batch: CodedBatch, name: str) -> Array:
         """Return a group's columns as (rows, width), scaled as the solvers see them."""
@@ -190,6 +218,8 @@ class Design:
             trials=trials,
             offset=batch.offset(),
             inflation=self.inflation_rows(batch),
+            dispersion=self.dispersion_rows(batch),
+            times=self.times(batch),
         )
 
 

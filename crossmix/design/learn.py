@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from crossmix.design.categories import places_in_order
 from crossmix.design.checks import check_survey, no_rows
 from crossmix.design.coding import Categorical, Coding, Numeric, choose_subterms
 from crossmix.design.design import Design, used_by
@@ -29,6 +30,7 @@ from crossmix.design.evaluation.whole_columns import (
     warn_of_unused_fills,
     whole_column_terms,
 )
+from crossmix.design.extensions import DispersionModel, check_series, group_named, low_rank_terms
 from crossmix.design.groups import by_group, make_group
 from crossmix.design.proportions import proportions_as_counts
 from crossmix.design.response import ResponseRules, check_values, make_response
@@ -62,8 +64,13 @@ def bind(
     if missing not in ("drop", "raise"):
         raise ValueError(f"missing must be 'drop' or 'raise', not {missing!r}.")
     keys = [(RESPONSE, formula.response)]
-    keys += [(PREDICTOR, code) for term in (*formula.fixed, *formula.inflation) for code in term]
-    for members in by_group(formula.random).values():
+    terms = (
+        *formula.fixed,
+        *formula.inflation,
+        *(formula.dispersion.fixed if formula.dispersion else ()),
+    )
+    keys += [(PREDICTOR, code) for term in terms for code in term]
+    for members in by_group(formula.with_stand_ins).values():
         keys += [(PREDICTOR, code) for each in members for term in each.columns for code in term]
         keys += [(GROUP, code) for code in members[0].grouping]
     if len(set(formula.offsets)) < len(formula.offsets):
@@ -97,7 +104,7 @@ def learn(
 ) -> ModelData:
     """Read and check the data, and return their design. The expressions in ``variables`` are
     changed: they learn their transforms' state and their columns' categories."""
-    members = by_group(formula.random)
+    members = by_group(formula.with_stand_ins)
     groupings = {name: terms[0].grouping for name, terms in members.items()}
     if not isinstance(source, FrameSource):
         refuse_known_whole_columns(variables)
@@ -131,20 +138,29 @@ def learn(
         return Coding(choose_subterms(terms, predictors), used_by(terms, predictors))
 
     counted: dict[str, Any] = {name: seen[GROUP, name] for name in members}
+    groups = {name: make_group(members[name], counted[name].levels, predictors) for name in members}
+    check_series(
+        groups, ["dispersion="] * bool(formula.dispersion) + ["lowrank()"] * bool(formula.lowrank)
+    )
+    dispersion = None
+    if (noise := formula.dispersion) is not None:
+        names = {group_named(each.grouping, groups) for each in noise.random}
+        own = tuple(name for name in groups if name in names)
+        dispersion = DispersionModel(noise.text, coding(noise.fixed), own)
     design = Design(
         formula=formula.text,
         variables=replace(variables, categorical=variables.categorical | factors),
         predictors=predictors,
         response=make_response(formula.response, family, seen[RESPONSE, formula.response]),
         fixed=coding(formula.fixed),
-        groups={
-            name: make_group(members[name], counted[name].levels, predictors) for name in members
-        },
+        groups=groups,
         nobs=survey.length,
         incomplete=survey.incomplete,
         weightless=survey.weightless,
         whole_column=tuple(dict.fromkeys(survey.whole_column)),
         inflation=coding(formula.inflation) if formula.inflation else None,
+        dispersion=dispersion,
+        lowrank=low_rank_terms(formula.lowrank, groups),
     )
     if design.layout.block_size >= 2**31:  # The block's columns are indexed by int32.
         raise DataError("The smaller factors have 2**31 columns or more. Remove or coarsen one.")
@@ -196,7 +212,8 @@ def _predictor(seen: NumberRange | LevelCounts) -> Numeric | Categorical:
     if isinstance(seen, NumberRange):
         return Numeric(*seen.bulk)
     is_boolean = seen.levels.dtype == np.bool_ and len(seen.levels) == 1
-    return Categorical(pd.Index([False, True]) if is_boolean else seen.levels, seen.contrast)
+    levels = pd.Index([False, True]) if is_boolean else seen.levels
+    return Categorical(levels, seen.contrast, places_in_order(levels, seen.ranking))
 
 
 def _bare_text(variables: Variables, source: Source, survey: Survey) -> set[str]:

@@ -3,13 +3,14 @@
 An array with no rows stands for all ones (values, weights) or all zeros (offsets).
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from itertools import accumulate
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from crossmix.design.structures.series import Series
 from crossmix.design.structures.structure import CovarianceStructure, correlated_blocks
 from crossmix.runtime.arrays import CACHED_NUMBERS, Array, chunks
 from crossmix.runtime.caching import cached_property
@@ -104,6 +105,8 @@ class Rows:
     trials: Array  # (rows,)
     offset: Array  # (rows,)
     inflation: RawRows  # The raw columns for the logit of a structural zero, or ``NO_COLUMNS``
+    dispersion: RawRows = NO_COLUMNS  # Those for the log of the residual variance
+    times: Array = field(default_factory=lambda: np.empty(0, np.int32))  # Their ranks in a series
 
     def __len__(self) -> int:
         return len(self.y)
@@ -121,6 +124,7 @@ class Term:
     structures: tuple[CovarianceStructure, ...]  # Each of the columns is in one.
     to_user: Array  # (width, width): takes effects on the solvers' scaled columns to the user's.
     has_intercept: bool  # The first column is constant at one.
+    classes: int = 0  # The most columns that stand for one categorical predictor's classes.
 
     @property
     def blocks(self) -> list[tuple[int, ...]]:
@@ -145,6 +149,7 @@ class TermLayout:
     terms: tuple[Term, ...]  # By decreasing number of levels.
     raw_width: int
     nobs: int
+    series: Series | None = None  # The group that has one is the lead, whatever its levels.
 
     @property
     def lead(self) -> Term:

@@ -6,6 +6,7 @@ import numpy as np
 
 from crossmix.design.coding import Coding
 from crossmix.design.rows import CONSTANT, RESPONSE_COLUMN, RawRows
+from crossmix.exceptions import DataError
 from crossmix.runtime.arrays import Array, triangular_inverse
 
 # Eigenvalues of the scaled cross-products below this share of the largest are rounding error.
@@ -106,6 +107,18 @@ def find_basis(raw_gram: Array, coding: Coding) -> OrthonormalBasis:
         blind=matrix[:, dropped] - (ours + beyond) @ aliases,
         slack=_ROW_SLACK * limits[dropped] / np.sqrt(raw_gram[CONSTANT, CONSTANT]),
     )
+
+
+def secondary_basis(raw_gram: Array, coding: Coding, what: str) -> OrthonormalBasis:
+    """Do as ``find_basis``, for the columns of ``what``: an inflation or a dispersion. None of
+    those may be aliased."""
+    basis = find_basis(raw_gram, coding)
+    if aliased := [name for k, name in enumerate(coding.names) if k not in basis.kept]:
+        raise DataError(
+            f"In the {what}, {aliased[0]!r} is empty or a combination of the other columns. "
+            "Remove its term, or merge levels."
+        )
+    return basis
 
 
 def orthonormal_span(columns: Array, limits: Array) -> Array:

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from crossmix.estimators.extended.parts import DispersionEstimate, Traits
+from crossmix.estimators.series.parts import SeriesEstimate
 from crossmix.families.family import GeneralizedFamily
 from crossmix.runtime.arrays import Array
 from crossmix.solvers.solution import PenalizedSolution, PredictedEffects
@@ -75,8 +77,17 @@ class Estimate:
     llf_shortfall: float = 0.0  # Roughly how far EP's log likelihood lies below the true one.
     joint_errors: JointErrors | None = None  # Where the true curvature was measured.
     family: GeneralizedFamily | None = None  # With the estimates of its own parameters.
-    free_own: int = 0  # How many numbers were estimated for those.
+    free_own: int = 0  # How many numbers were estimated for those, or for the parts below.
     is_flat: bool = False  # Whether the likelihood is flat along some of them.
+    dispersion: DispersionEstimate | None = None
+    traits: list[Traits] = field(default_factory=list)  # For each low-rank interaction.
+    series: SeriesEstimate | None = None
+    lacks_noise: bool = False  # Whether the residual variance is at its least, beside ``ar1``.
+
+    @property
+    def with_series_variance(self) -> list[Array]:
+        """The terms' covariances, followed by any series' variance as a matrix."""
+        return self.covariances + [np.array([[s.variance]]) for s in filter(None, [self.series])]
 
     def deviance(self, logdet: float) -> float:
         """Return minus twice the log likelihood, given the solution's log determinant."""

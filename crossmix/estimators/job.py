@@ -42,6 +42,7 @@ class FitJob:
     maxiter: int
     noise: float = PROMISED_NOISE
     start: WarmStart | None = None
+    seed: int = 0  # For any random numbers besides the solver's.
 
     @cached_property
     def space(self) -> VarianceSpace:

@@ -3,7 +3,10 @@
 from dataclasses import dataclass, replace
 from typing import cast
 
+from crossmix.design.coding import Coding
 from crossmix.estimators.estimate import Estimate
+from crossmix.estimators.extended.dispersion import fit_dispersion
+from crossmix.estimators.extended.lowrank import fit_lowrank
 from crossmix.estimators.generalized.laplace import fit_laplace
 from crossmix.estimators.generalized.plain_fit import fit_plain
 from crossmix.estimators.generalized.propagation.estimator import fit_ep
@@ -11,6 +14,9 @@ from crossmix.estimators.generalized.schall import fit_schall
 from crossmix.estimators.job import FitJob
 from crossmix.estimators.linear.reml import fit_likelihood
 from crossmix.estimators.moments.estimator import fit_moments
+from crossmix.estimators.series.laplace import fit_series_laplace
+from crossmix.estimators.series.linear import fit_linear_series
+from crossmix.estimators.series.propagation import fit_series_ep
 from crossmix.families.family import Family, GeneralizedFamily
 
 LINEAR = ("reml", "ml", "moments")
@@ -29,6 +35,8 @@ class Estimator:
     method: str
     family: Family
     repeats: int = 0
+    dispersion: tuple[Coding, tuple[int, ...]] | None = None  # Its fixed columns, and its terms.
+    lowrank: tuple[tuple[int, int, int], ...] = ()  # For each, its two terms and its rank.
 
     def __call__(self, job: FitJob, with_hessian: bool = True) -> Estimate:
         estimate = self._run(job, with_hessian)
@@ -44,10 +52,18 @@ class Estimator:
         """Return the estimate from the function that implements the method."""
         if self.method == "moments":
             return fit_moments(job, self.repeats)
+        if self.dispersion is not None:
+            return fit_dispersion(job, self.method == "reml", *self.dispersion)
+        if self.lowrank:
+            return fit_lowrank(job, self.method == "reml", list(self.lowrank))
         if self.method in LINEAR:
-            return fit_likelihood(job, restricted=self.method == "reml")
+            fit = fit_linear_series if job.sample.layout.series else fit_likelihood
+            return fit(job, restricted=self.method == "reml")
         family = cast(GeneralizedFamily, self.family)
         plain = fit_plain(job.sample, family)
+        if job.sample.layout.series:
+            run = fit_series_laplace if self.method == "laplace" else fit_series_ep
+            return run(job, plain, with_hessian)
         if self.method == "laplace":
             return fit_laplace(job, plain, with_hessian)
         if self.method == "schall":

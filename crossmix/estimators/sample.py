@@ -81,6 +81,12 @@ class EstimationSample:
         changed.shards, changed._gram = shards, shards.sum(_prior_gram, self.layout.raw_width)
         return changed
 
+    def with_problem(self, problem: LeastSquaresProblem, log_weights: float) -> "EstimationSample":
+        """Return the sample with this problem as its ``linear``, and this ``log_weights``."""
+        changed = copy(self)
+        vars(changed)["_linear"] = problem, log_weights
+        return changed
+
     @property
     def shift(self) -> Array:
         """These are rough OLS coefficients. A linear model is fitted to what they leave, the

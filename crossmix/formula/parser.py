@@ -7,6 +7,7 @@ import tokenize
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import pairwise
 from typing import Any
 
 import patsy
@@ -17,8 +18,14 @@ from crossmix.formula.scanner import FormulaText, quote, replace_names, scan
 
 MAX_TERMS = 2_000  # This bounds the expanded terms, whose number can double with each '*'.
 MAX_SUMMANDS = 300  # This bounds the written terms, since patsy recurses once for each.
+MAX_RANK = 50  # This bounds the traits of lowrank(), whose cost grows as their square.
 
 _REMEMBERED = 256  # The formulas that are kept, since a simulation fits one many times.
+
+STAND_IN = "(stand-in)"  # The structure of an intercept that has no variance, and is not shown.
+_AS_BARS = {"us": True, "diag": False}  # These keywords mean one bar, and two.
+# These are glmmTMB's other keywords.
+_NOT_OFFERED = ("toep", "ou", "gau", "mat", "rr", "homdiag", "homcs", "hetar1", "propto")
 
 # This matches what counts_code writes.
 _COUNTS_CODE = re.compile(r'cbind_proportion\(Q\("(?:[^"\\]|\\.)*"\), (?P<proportion>.*)\)')
@@ -41,6 +48,23 @@ class RandomTerm:
         """The name of the factor, such as ``a:b``."""
         return ":".join(map(plain_name, self.grouping))
 
+    @property
+    def text(self) -> str:
+        """The term, as a formula would have it."""
+        columns = [":".join(each) for each in self.columns if each]
+        if () not in self.columns or not columns:
+            columns.insert(0, "1" if () in self.columns else "0")
+        bar = "|" if self.correlated else "||"
+        return f"{self.structure or ''}({' + '.join(columns)}{bar}{':'.join(self.grouping)})"
+
+
+@dataclass(frozen=True)
+class LowRankTerm:
+    """One written term ``lowrank(a, b, rank)``."""
+
+    groupings: tuple[tuple[str, ...], ...]
+    rank: int
+
 
 @dataclass(frozen=True)
 class Formula:
@@ -52,6 +76,22 @@ class Formula:
     random: tuple[RandomTerm, ...]
     offsets: tuple[str, ...] = ()
     inflation: Terms = ()  # Those of the logit of a structural zero, if there are any such zeros.
+    lowrank: tuple[LowRankTerm, ...] = ()
+    dispersion: "Formula | None" = None  # For the log of the residual variance. It has no response.
+
+    @property
+    def with_stand_ins(self) -> tuple[RandomTerm, ...]:
+        """The random terms, and a ``STAND_IN`` for each factor that only a low-rank term or the
+        dispersion has."""
+        terms = list(self.random)
+        wanted = [grouping for each in self.lowrank for grouping in each.groupings]
+        wanted += [each.grouping for each in self.dispersion.random] if self.dispersion else []
+        for grouping in wanted:
+            if set(map(plain_name, grouping)) not in (
+                set(map(plain_name, e.grouping)) for e in terms
+            ):
+                terms.append(RandomTerm(((),), grouping, structure=STAND_IN))
+        return tuple(terms)
 
 
 def parse(formula: str, structures: Collection[str] = ()) -> Formula:
@@ -69,33 +109,99 @@ def _parse(formula: str, structures: tuple[str, ...]) -> Formula:
         raise FormulaError(
             f"The formula {formula!r} needs a response and one '~', as in 'y ~ x + (1|g)'."
         )
+    found = _right_side(text[tildes[0] + 1 :], structures)
+    if not found.random and not found.lowrank:
+        raise FormulaError(
+            "The formula has no random term such as (1|group). For a model without random "
+            "effects, use statsmodels.formula.api.ols or glm."
+        )
+    return replace(found, text=" ".join(formula.split()), response=text[: tildes[0]].strip().source)
+
+
+def _right_side(side: FormulaText, structures: Collection[str]) -> Formula:
+    """Return the terms that follow a '~', as a formula with no response."""
     fixed: list[str] = []
     random: list[RandomTerm] = []
     offsets: list[str] = []
-    for sign, piece in summands(text[tildes[0] + 1 :]):
-        inner = piece.inside()
-        call, structure = re.fullmatch(r"(\w+) *\(_*\)", piece.skeleton), None
-        if call and call[1] in structures:
-            structure, inner = call[1], scan(piece.source[piece.source.index("(") :]).inside()
-        is_random = inner is not None and bool(inner.find("|"))
+    lowrank: list[LowRankTerm] = []
+    for sign, piece in summands(side):
+        structure, inner = random_part(piece, structures)
         is_offset = re.fullmatch(r"offset *\(_*\)", piece.skeleton)
-        if (is_random or is_offset) and sign == "-":
+        is_lowrank = re.fullmatch(r"lowrank *\(_*\)", piece.skeleton)
+        if (inner or is_offset or is_lowrank) and sign == "-":
             raise FormulaError(f"{piece.source} cannot be subtracted. Add it, or leave it out.")
-        if inner is not None and is_random:
-            random += [replace(each, structure=structure) for each in _random_terms(inner)]
+        if inner:
+            random += [_structured(each, structure) for each in _random_terms(inner)]
+        elif is_lowrank:
+            lowrank.append(_low_rank_term(piece.source))
         elif is_offset:
             offsets.append(piece.source[piece.source.index("(") + 1 : -1].strip())
         else:
             _check_fixed(piece)
             fixed.append(f"{sign} {piece.source}")
-    if not random:
-        raise FormulaError(
-            "The formula has no random term such as (1|group). For a model without random "
-            "effects, use statsmodels.formula.api.ols or glm."
-        )
-    response = text[: tildes[0]].strip().source
     terms = _patsy_terms(" ".join(fixed).removeprefix("+") or "1")
-    return Formula(" ".join(formula.split()), response, terms, tuple(random), tuple(offsets))
+    text = " ".join(side.source.split())
+    return Formula(text, "", terms, tuple(random), tuple(offsets), lowrank=tuple(lowrank))
+
+
+def random_part(
+    piece: FormulaText, structures: Collection[str]
+) -> tuple[str | None, FormulaText | None]:
+    """Return a summand's keyword, if it has one, and its ``columns | grouping``. The second is None
+    unless the summand is a random term."""
+    inner, structure = piece.inside(), None
+    call = re.fullmatch(r"(\w+) *\(_*\)", piece.skeleton)
+    if call and call[1] in _NOT_OFFERED and "|" in piece.source:
+        raise FormulaError(
+            f"The covariance {call[1]}() is not offered. Use one of {[*_AS_BARS, *structures]}."
+        )
+    if call and call[1] in (*structures, *_AS_BARS):
+        structure, inner = call[1], scan(piece.source[piece.source.index("(") :]).inside()
+    return structure, inner if inner is not None and inner.find("|") else None
+
+
+def _structured(term: RandomTerm, keyword: str | None) -> RandomTerm:
+    """Return a random term with the covariance that a keyword asks for."""
+    if keyword is not None and not term.correlated:
+        raise FormulaError(f"{keyword}() says what is correlated, so write one bar in it, not two.")
+    if keyword in _AS_BARS:
+        return replace(term, correlated=_AS_BARS[keyword])
+    return replace(term, structure=keyword)
+
+
+def _low_rank_term(source: str) -> LowRankTerm:
+    """Read ``lowrank(a, b, k)``."""
+    inner = scan(source[source.index("(") + 1 : -1])
+    edges = [-1, *inner.find(","), len(inner.source)]
+    *factors, rank = (inner[start + 1 : stop].strip().source for start, stop in pairwise(edges))
+    number = re.fullmatch(r"(?:k *= *)?(\d+)", rank)
+    terms = [_random_terms(scan(f"1|{each}")) for each in factors if each]
+    if not number or list(map(len, terms)) != [1, 1] or not 1 <= int(number[1]) <= MAX_RANK:
+        raise FormulaError(
+            f"Cannot read {source}. Write two factors and a number of traits from 1 to {MAX_RANK}, "
+            "as in lowrank(user, item, 5)."
+        )
+    return LowRankTerm(tuple(each.grouping for (each,) in terms), int(number[1]))
+
+
+def parse_dispersion(text: Any, structures: Collection[str] = ()) -> Formula:
+    """Return the terms of ``dispersion=``, which are fixed terms and random intercepts."""
+    if not isinstance(text, str):
+        raise TypeError(f"dispersion must be text, such as 'x + (1|g)', and not {text!r}.")
+    side = scan(text.strip().removeprefix("~"))
+    found = None if side.find("~") or not side.source else _right_side(side, structures)
+    if (
+        found is None
+        or found.offsets
+        or found.lowrank
+        or any(each.columns != ((),) for each in found.random)
+    ):
+        raise FormulaError(
+            f"dispersion={text!r} is not offered: it takes fixed terms and random intercepts, "
+            "with no response, slope, offset or lowrank(). Write it as 'x + (1|g)', and pass "
+            "weights= in place of an offset."
+        )
+    return found
 
 
 def parse_inflation(text: Any) -> Terms:
@@ -169,7 +275,7 @@ def _check_fixed(piece: FormulaText) -> None:
             f"The bar in {piece.source!r} needs parentheses around its whole term, as in "
             "(1|group). For 'or', write I(a|b)."
         )
-    if "|" in piece.skeleton or re.search(r"(?<![\w.])offset *\(", piece.skeleton):
+    if "|" in piece.skeleton or re.search(r"(?<![\w.])(offset|lowrank) *\(", piece.skeleton):
         raise FormulaError(
             f"In {piece.source!r}, a random term or an offset is part of another term. Each "
             "must be added on its own, as in 'y ~ x + (x|group) + offset(z)'."

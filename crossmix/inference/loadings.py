@@ -16,6 +16,7 @@ from crossmix.runtime.arrays import Array, matrix_root
 from crossmix.shards import per_level
 from crossmix.shards.shard import Shard, to_panels
 from crossmix.solvers.posterior import lead_response, shared_directions
+from crossmix.solvers.series.solution import cell_loadings
 from crossmix.solvers.solution import PenalizedSolution, lead_scores
 from crossmix.solvers.system import lead_posterior
 
@@ -44,6 +45,9 @@ class Loadings:
     terms: list[Array]  # (levels, width, up to shared): on the last of the shared normals
     remainders: list[Array]  # (levels, width, width)
     nestings: list[NestedLevels]
+    # (cells, shared): a series' own, besides those through the lead. None where they would be too
+    # many, and are then so small that leaving them out widens an interval only a little.
+    cells: Array | None = None
 
 
 def _squares(loadings: Array) -> Array:
@@ -89,7 +93,10 @@ def find_loadings(
         own - _squares(each[:, :, p:]) for own, each in zip(levels[1:], terms[1:], strict=True)
     ]
     fixed = np.pad(sample.basis.columns @ root, ((0, 0), (0, shared.shape[1])))
-    return Loadings(fixed, terms, remainders, _nestings(sample, solution, remainders))
+    cells = None
+    if layout.series and layout.nobs * fixed.shape[1] <= _LEAD_NUMBERS:
+        cells = np.concatenate(system.shards.sum(cell_loadings, fixed, block))
+    return Loadings(fixed, terms, remainders, _nestings(sample, solution, remainders), cells)
 
 
 def _lead_parents(shard: Shard, layout: TermLayout, term: int) -> list[Array]:

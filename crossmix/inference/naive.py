@@ -17,12 +17,16 @@ from crossmix.estimators.moments.estimator import least_squares
 from crossmix.estimators.sample import EstimationSample
 from crossmix.families.family import Family, GeneralizedFamily
 from crossmix.families.shared.exponential import ExponentialFamily
+from crossmix.inference.cluster_robust import level_runs
 from crossmix.inference.naive_outcomes import covariance_by_outcomes
 from crossmix.inference.summaries import random_variances
-from crossmix.runtime.arrays import TINY, Array
+from crossmix.runtime.arrays import TINY, Array, matrix_root
 from crossmix.shards import lead_sums, per_level
+from crossmix.shards.cells import cell_sums, merged, number_cells
 from crossmix.shards.shard import Shard
 from crossmix.shards.sums import LeastSquaresProblem, raw_gram
+from crossmix.solvers.projection import row_weights
+from crossmix.solvers.series.cells import Process, variance_of_totals
 
 
 def ordinary_least_squares(sample: EstimationSample) -> PlainFit:
@@ -42,7 +46,18 @@ def _lead_through(shard: Shard, covariance: Array, raw_width: int) -> Array:
     return lead_sums.weighted_gram(shard, np.tile(covariance, (shard.levels, 1, 1)), raw_width)
 
 
-def _shared_variance(problem: LeastSquaresProblem, covariances: list[Array]) -> Array:
+def _series_through(shard: Shard, layout: TermLayout, process: Process, columns: Array) -> Array:
+    """Return a shard's part of M that a series causes."""
+    total, weights = np.zeros((columns.shape[1],) * 2), row_weights(shard)[:, None]
+    for part in level_runs(shard, columns.shape[1] + 1):
+        values = shard.rows[part].fixed @ columns * weights[part]
+        total += variance_of_totals(shard.rows[part], layout, process, values)
+    return total
+
+
+def _shared_variance(
+    problem: LeastSquaresProblem, covariances: list[Array], process: Process | None
+) -> Array:
     """Return the part of M that the random effects cause: the sum of (Z'WX)' G (Z'WX)
     over terms."""
     parts = map(_through, problem.layout.split(problem.block_sums[:, :-1]), covariances[1:])
@@ -50,7 +65,30 @@ def _shared_variance(problem: LeastSquaresProblem, covariances: list[Array]) -> 
         problem.shards.sum(_lead_through, covariances[0], len(problem.basis)),
         problem.basis,
     )
-    return sum(parts, basis[:, :-1].T @ lead @ basis[:, :-1])
+    total = sum(parts, basis[:, :-1].T @ lead @ basis[:, :-1])
+    if process:
+        total += problem.shards.sum(_series_through, problem.layout, process, basis[:, :-1])
+    return total
+
+
+def _noise_gram(shard: Shard, scale: float, raw_width: int) -> Array:
+    """Return the raw columns' part of M that the rows' own noise causes, where the shard's weights
+    are the true ones."""
+    weights = scale * prior_weights(shard.rows) ** 2 / row_weights(shard)
+    return raw_gram(replace(shard, weights=weights), raw_width)
+
+
+def _pair_sums(shard: Shard, layout: TermLayout, terms: list[int], columns: Array) -> list:
+    """Return the keys of a shard's pairs of two terms' levels, and their weighted sums of X."""
+    first, second = (layout.codes(shard.rows, k).astype(np.int64) for k in terms)
+    keys, cells, _ = number_cells(first * layout.terms[terms[1]].levels + second)
+    sums = cell_sums(cells, len(keys), shard.rows.fixed @ columns, prior_weights(shard.rows))
+    if 0 not in terms:
+        return [(keys, sums)]
+    root = matrix_root(
+        sums.T @ sums
+    ).T  # These pairs are whole, so any root of their products does.
+    return [(shard.first * len(root) + np.arange(len(root)), root)]
 
 
 def true_covariance(
@@ -58,31 +96,40 @@ def true_covariance(
 ) -> Array:
     """Return H^-1 M H^-1, the covariance of the plain fit's coefficients if the estimate
     is true."""
+    series, covariances = estimate.series, estimate.with_series_variance
+    process = Process(series.variance, series.correlation) if series else None
     if not isinstance(family, GeneralizedFamily):
         bread = np.linalg.inv(sample.linear.gram[:-1, :-1])
-        return (
-            bread @ _shared_variance(sample.linear, estimate.covariances) @ bread
-            + estimate.scale * bread
-        )
+        meat = _shared_variance(sample.linear, covariances, process)
+        if estimate.dispersion is None and not estimate.traits:
+            return bread @ meat @ bread + estimate.scale * bread
+        # Before they are known, the traits are like noise that the rows of one pair share.
+        shards, columns = estimate.solution.system.shards, sample.basis.columns
+        own = shards.sum(_noise_gram, estimate.scale, len(columns))
+        for each in estimate.traits:
+            sums = merged(shards.sum(_pair_sums, sample.layout, each.terms, columns))
+            meat += each.variances.sum() * sums.T @ sums
+        return bread @ (meat + columns.T @ own @ columns) @ bread
     columns, parts = (
         sample.basis.columns,
         zip(sample.layout.terms, estimate.covariances, strict=True),
     )
     shared = [family.shared_variance(each) if term.is_intercept else each for term, each in parts]
+    shared += covariances[len(shared) :]
     if not isinstance(family, ExponentialFamily):
-        return covariance_by_outcomes(sample, family, estimate, plain, shared)
+        return covariance_by_outcomes(sample, family, estimate, plain, shared, process)
     coefficients = columns @ estimate.coefficients, columns @ plain.coefficients
     reweigh = partial(
         _score_parts,
         sample.layout,
         (family, plain.family),
-        estimate.covariances,
+        covariances,
         shared,
         estimate.scale,
         *coefficients,
     )
     problem, own = sample.sum_up(sample.shards, reweigh)
-    meat = _shared_variance(problem, shared) + columns.T @ own @ columns
+    meat = _shared_variance(problem, shared, process) + columns.T @ own @ columns
     return plain.covariance @ meat @ plain.covariance
 
 

@@ -20,6 +20,7 @@ from crossmix.inference.cluster_robust import level_runs
 from crossmix.inference.summaries import random_variances
 from crossmix.runtime.arrays import Array, matrix_root
 from crossmix.shards.shard import Shard
+from crossmix.solvers.series.cells import Process, variance_of_totals
 
 
 def _influences(
@@ -57,6 +58,7 @@ def _shard_parts(
     coefficients: Array,
     covariances: list[Array],
     shared: list[Array],
+    process: Process | None,
 ) -> tuple[Array, tuple[Array, ...]]:
     """Return a shard's part of the covariance, from its rows and its levels of the lead, and for
     each other term the (width, levels, p) loadings of the influences on its effects."""
@@ -75,7 +77,9 @@ def _shard_parts(
         mean, slope, products = _influences(rows, columns, plain, outcomes)
         through = random_variances(layout, shared, rows).sum(axis=0)
         total += products - mean.T * prior @ mean - slope.T * (prior * through) @ slope
-        for k, covariance in enumerate(shared):
+        if process:
+            total += variance_of_totals(rows, layout, process, slope * prior[:, None])
+        for k, covariance in enumerate(shared[: len(layout.terms)]):
             levels, cells = np.unique(layout.codes(rows, k), return_inverse=True)
             for a, column in enumerate((layout.columns(rows, k) @ matrix_root(covariance)).T):
                 sums = sparse.csc_array((prior * column, cells, np.arange(len(rows) + 1))) @ slope
@@ -92,12 +96,13 @@ def covariance_by_outcomes(
     estimate: Estimate,
     plain: PlainFit,
     shared: list[Array],
+    process: Process | None,
 ) -> Array:
     """Return the covariance of the plain coefficients if the estimate is true. ``shared`` has each
     term's covariance as it links two rows' slopes."""
     if plain.own_bread is None:  # The data are separated, and the plain fit has no estimate.
         return np.full(plain.covariance.shape, np.nan)
-    model = family, estimate.coefficients, estimate.covariances, shared
+    model = family, estimate.coefficients, estimate.with_series_variance, shared, process
     total, loadings = sample.shards.sum(
         _shard_parts, sample.layout, sample.basis.columns, plain, *model
     )

@@ -19,11 +19,12 @@ _HASH_BITS = 20
 
 
 def random_variances(layout: TermLayout, covariances: list[Array], rows: Rows) -> Array:
-    """Return the variance z'Gz of each term's part in each row, as (terms, rows)."""
-    columns = (layout.columns(rows, term) for term in range(len(covariances)))
-    return np.array(
-        [(z @ each * z).sum(axis=1) for z, each in zip(columns, covariances, strict=True)]
-    )
+    """Return the variance z'Gz of each term's part in each row, as (terms, rows). A series'
+    variance follows the terms' covariances, and is added to the lead's part."""
+    columns = (layout.columns(rows, term) for term in range(len(layout.terms)))
+    found = [(z @ each * z).sum(axis=1) for z, each in zip(columns, covariances, strict=False)]
+    found[0] += covariances[-1].item() if layout.series else 0.0
+    return np.array(found)
 
 
 def _stated_weights(rows: Rows) -> Array:
@@ -46,15 +47,24 @@ def _parts(
     return moments, random @ copies, float(copies @ latent)
 
 
+def _noise(shard: Shard) -> float:
+    """Return a shard's total of the rows' residual variances, over the scale."""
+    return float((1 / shard.weights).sum())
+
+
 def variance_parts(sample: EstimationSample, family: Family, estimate: Estimate) -> Array:
     """Return Nakagawa and Schielzeth's split of the variance on the link scale: the fixed part's,
-    the mean of each term's, and the residual's. A generalized model's weights count copies of rows.
+    the mean of each term's, each low-rank interaction's, and the residual's. A generalized model's
+    weights count copies of rows.
     """
     raw = sample.basis.columns @ estimate.coefficients
-    arguments = sample.layout, raw, estimate.covariances, family
+    arguments = sample.layout, raw, estimate.with_series_variance, family
     fixed, random, latent = sample.shards.sum(_parts, *arguments)
     count = fixed.counts[0]
     residual = family.latent_variance(latent / count, estimate.scale)
+    if estimate.dispersion is not None:
+        residual = estimate.scale * estimate.solution.system.shards.sum(_noise) / count
+    random = np.append(random, [count * each.variances.sum() for each in estimate.traits])
     degrees = count - min(1, count / sample.layout.nobs)  # Small weights may add up to under one.
     return np.array([fixed.squares[0] / degrees, *random / count, residual])
 

@@ -12,6 +12,7 @@ from crossmix.estimators.job import PROMISED_NOISE, FitJob, WarmStart
 from crossmix.estimators.methods import Estimator
 from crossmix.estimators.sample import EstimationSample
 from crossmix.estimators.variances.parameters import HeldVariances
+from crossmix.exceptions import FormulaError
 from crossmix.families.family import Family
 from crossmix.formula.parser import Formula, Terms, parse, plain_name
 from crossmix.formula.scope import caller_namespace
@@ -98,12 +99,18 @@ class CrossedModel:
         weights: Any,
         missing: str,
         inflation: Terms = (),
+        dispersion: Formula | None = None,
     ) -> None:
         """Set this model up from a formula and any source of data."""
-        parsed, source = (
-            replace(parse(formula, by_keyword()), inflation=inflation),
-            open_source(data),
-        )
+        parsed = replace(parse(formula, by_keyword()), inflation=inflation, dispersion=dispersion)
+        if parsed.lowrank and not family.is_linear:
+            raise FormulaError(
+                f"lowrank() is not offered for the {family.name} family. Use crossmix.gls, or "
+                "remove the term."
+            )
+        if parsed.lowrank and dispersion:
+            raise FormulaError("lowrank() is not offered together with dispersion=. Choose one.")
+        source = open_source(data)
         self._take(parsed, source, caller_namespace(eval_env), family, weights, missing)
         self._is_from_arrays = False
 
@@ -171,7 +178,7 @@ class CrossedModel:
     ) -> FitJob:
         """Return a job on this model's rows, with the solver that ``solver`` asks for."""
         made = self._sample.choice.solver(solver, seed)
-        return FitJob(self._sample, made, held, tol, maxiter, noise, start)
+        return FitJob(self._sample, made, held, tol, maxiter, noise, start, seed)
 
     def _clusters(self, cov_type: str, cov_kwds: Any) -> list[str]:
         """Check ``cov_type`` and ``cov_kwds``, and return the factors to cluster by, if any."""

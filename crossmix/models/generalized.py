@@ -15,6 +15,7 @@ from crossmix.formula.parser import Terms, parse_inflation
 from crossmix.models.base import CrossedModel, FitOptions, one_of
 from crossmix.models.families import read_family
 from crossmix.models.held import holding
+from crossmix.models.refusals import refuse_options
 from crossmix.results.base import CrossedGLMResults
 from crossmix.solvers.backfit.solver import Backfit
 
@@ -106,6 +107,8 @@ class CrossedGLM(CrossedModel):
     def _chosen_method(self, method: str) -> str:
         """Return the method, with ``"auto"`` resolved. Refuse quadrature where it is not exact."""
         terms = self._data.design.layout.terms
+        if self._data.design.layout.series:
+            return "ep" if method == "auto" else method
         is_exact = len(terms) == 1 and terms[0].width <= MOST_AXES
         if method == "quadrature" and not is_exact:
             found = (
@@ -160,6 +163,8 @@ class CrossedGLM(CrossedModel):
         The other arguments are those of ``CrossedGLS.fit``.
         """
         method = self._chosen_method(one_of("method", method, ("auto", *GENERALIZED)))
+        clusters = self._clusters(cov_type, cov_kwds)
+        refuse_options(self._data.design, method, solver, clusters)
         given = {"alpha": alpha, "thresholds": thresholds, "inflation_params": inflation_params}
         family = self._family
         if "scale" in family.estimated:
@@ -193,6 +198,6 @@ class CrossedGLM(CrossedModel):
             progress=progress,
         )
         model = self._without_intercept() if "thresholds" in family.held else self
-        results = model._fit(Estimator(method, family), options, self._clusters(cov_type, cov_kwds))
+        results = model._fit(Estimator(method, family), options, clusters)
         results.model = self
         return results

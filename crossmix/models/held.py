@@ -13,7 +13,8 @@ from crossmix.design.groups import Group
 from crossmix.estimators.variances.parameters import HeldVariances
 from crossmix.families.family import Family
 from crossmix.results.families.parameters import own_labels
-from crossmix.runtime.arrays import TINY_ROOT, Array, symmetric
+from crossmix.results.report import listing
+from crossmix.runtime.arrays import TINY_ROOT, Array, block_diagonal, symmetric
 
 _ROUNDING = 1e-8  # An eigenvalue of a given correlation matrix may be this far below zero.
 
@@ -63,13 +64,20 @@ def read_held(design: Design, vcomp: Any, scale: Any) -> HeldVariances:
     places = {
         label: (name, k) for name, g in design.groups.items() for k, label in enumerate(g.labels)
     }
-    for label, value in _by_label(vcomp, list(places)).items():
-        if np.ndim(value) == 2 and label in given:
+    shown, series = [label for g in design.groups.values() for label in g.shown_labels], None
+    for label, value in _by_label(vcomp, shown).items():
+        if np.ndim(value) == 2 and label in given and design.groups[label].series:
+            given[label], series = _with_series(design.groups[label], value)
+        elif label in shown and label not in places:
+            raise ValueError(
+                f"The variances of {design.long_term} cannot be held one at a time. Hold the "
+                f"whole covariance matrix of {design.layout.lead.name!r}, or none of it."
+            )
+        elif np.ndim(value) == 2 and label in given:
             given[label] = _matrix(design.groups[label], value)
         elif label not in places:
-            raise ValueError(
-                f"vcomp names {label!r}, but the model's variances are {list(places)}."
-            )
+            known = listing(shown) if design.long_term else shown
+            raise ValueError(f"vcomp names {label!r}, but the model's variances are {known}.")
         elif not (isinstance(value, Real) and 0 <= float(value) < np.inf):
             raise ValueError(
                 f"The variance of {label!r} must be zero or a positive number, not {value!r}."
@@ -77,13 +85,13 @@ def read_held(design: Design, vcomp: Any, scale: Any) -> HeldVariances:
         else:
             name, k = places[label]
             given[name][k, k] = value
-    return HeldVariances([given[term.name] for term in design.layout.terms], scale)
+    return HeldVariances([given[term.name] for term in design.layout.terms], scale, series)
 
 
 def _unknown(group: Group) -> Array:
     """Return a group's covariance with nothing given. It is NaN, which marks a free entry, except
     for the covariances that the formula itself holds at zero."""
-    matrix = np.full((len(group.columns),) * 2, np.nan)
+    matrix = np.full((len(group.columns),) * 2, np.nan if group.structures else 0.0)
     for a, b in group.uncorrelated:
         matrix[a, b] = matrix[b, a] = 0.0
     return matrix
@@ -121,4 +129,25 @@ def _matrix(group: Group, value: Any) -> Array:
     raise ValueError(
         f"The covariance of {group.name!r} must be a symmetric, positive semidefinite matrix for "
         f"{group.columns}, with zeros between the terms that the formula leaves uncorrelated."
+    )
+
+
+def _with_series(group: Group, value: Any) -> tuple[Array, tuple[float, float]]:
+    """Split the whole covariance of a group that has a series. Return that of its other columns,
+    and the series' variance and correlation."""
+    assert group.series is not None
+    names, count = group.shown_columns, len(group.labels)
+    if isinstance(value, pd.DataFrame) and set(value.index) == set(value.columns) == set(names):
+        value = value.loc[names, names]
+    matrix, (first, second, *_) = np.array(value, float), group.autoregressions[-1]
+    if matrix.shape == (len(names),) * 2 and (variance := matrix[first, first]) >= 0:
+        lowest = -1.0 if group.series.is_regular else 0.0
+        correlation = float(np.clip(matrix[first, second] / (variance or 1.0), lowest, 1.0))
+        own = _matrix(group, matrix[:count, :count]) if count else np.zeros((1, 1))
+        parts = [own[:count, :count], group.series.covariance(variance, correlation)]
+        if np.allclose(matrix, block_diagonal(parts), rtol=1e-6, atol=_ROUNDING * variance):
+            return own, (float(variance), correlation)
+    raise ValueError(
+        f"The covariance of {group.name!r} must be laid out as in cov_re, and its part for ar1() "
+        "must have that form: one variance, times a correlation to the power of the lag."
     )

@@ -41,6 +41,8 @@ def check_identified(design: Design, job: FitJob, family: Family) -> str | None:
     must carry if some combination of variances is undetermined, or else None."""
     sample, space = job.sample, job.space
     _refuse_idle_terms(design, sample, job.held, family)
+    if not space.entries.places:  # Every term is a stand-in.
+        return None
     directions = redundant_directions(sample, space, family)
     return _describe(design, space.entries, directions, family) if len(directions) else None
 

@@ -2,10 +2,13 @@
 
 from typing import Any
 
+from crossmix.design.structures.table import by_keyword
 from crossmix.estimators.methods import LINEAR, Estimator
 from crossmix.families.table import GAUSSIAN
+from crossmix.formula.parser import parse_dispersion
 from crossmix.inference.degrees.kenward_roger import require_small
 from crossmix.models.base import CrossedModel, FitOptions, one_of, whole_number
+from crossmix.models.refusals import refuse_options
 from crossmix.results.base import CrossedGLSResults
 from crossmix.solvers.backfit.solver import Backfit
 
@@ -42,14 +45,29 @@ class CrossedGLS(CrossedModel):
         formula: str,
         data: Any,
         *,
+        dispersion: str | None = None,
         weights: Any = None,
         missing: str = "drop",
         eval_env: Any = 0,
     ) -> "CrossedGLS":
         """Make a model from a formula, as ``gls`` does."""
         model = cls.__new__(cls)
-        model._from_formula(formula, data, eval_env, GAUSSIAN, weights, missing)
+        noise = None if dispersion is None else parse_dispersion(dispersion, by_keyword())
+        model._from_formula(formula, data, eval_env, GAUSSIAN, weights, missing, dispersion=noise)
         return model
+
+    def _estimator(self, method: str, repeats: int) -> Estimator:
+        """Return the estimator, with any dispersion or low-rank terms."""
+        design = self._data.design
+        if design.dispersion is not None:
+            terms = tuple(map(design.position, design.dispersion.groups))
+            return Estimator(method, GAUSSIAN, dispersion=(design.dispersion.coding, terms))
+        pairs = (
+            (design.position(a), design.position(b), each.rank)
+            for each in design.lowrank
+            for a, b in [each.groups]
+        )
+        return Estimator(method, GAUSSIAN, repeats, lowrank=tuple(pairs))
 
     def fit(
         self,
@@ -113,9 +131,11 @@ class CrossedGLS(CrossedModel):
             )
         if ddf == "kenward-roger" and (method != "reml" or clusters):
             raise ValueError("ddf='kenward-roger' needs method='reml', and cov_type='nonrobust'.")
+        design = self._data.design
+        refuse_options(design, method, solver, clusters, scale, ddf)
         if ddf == "kenward-roger":
-            require_small(self._data.design.layout, len(self._data.design.fixed.names))
-        sloped = [term.name for term in self._data.design.layout.terms if not term.is_intercept]
+            require_small(design.layout, len(design.fixed.names))
+        sloped = [term.name for term in design.layout.terms if not term.is_intercept]
         if method == "moments" and sloped:
             raise ValueError(
                 f"method='moments' is for random intercepts, and {sloped[0]!r} has slopes. Use "
@@ -131,19 +151,27 @@ class CrossedGLS(CrossedModel):
             threads=threads,
             progress=progress,
         )
-        return self._fit(Estimator(method, GAUSSIAN, repeats=repeats), options, clusters, ddf)
+        return self._fit(self._estimator(method, repeats), options, clusters, ddf)
 
 
 def gls(
-    formula: str, data: Any, *, weights: Any = None, missing: str = "drop", eval_env: Any = 0
+    formula: str,
+    data: Any,
+    *,
+    dispersion: str | None = None,
+    weights: Any = None,
+    missing: str = "drop",
+    eval_env: Any = 0,
 ) -> CrossedGLS:
     """Make a linear model with crossed random effects.
 
     Parameters
     ----------
     formula : str
-        patsy's syntax, with lme4's random terms.
+        patsy's syntax, with lme4's random terms, and ``lowrank(a, b, k)``.
     data : DataFrame, polars or Arrow frame, Parquet path, pyarrow dataset or Dask DataFrame
+    dispersion : str, optional
+        A model for the log of the residual variance, such as ``"x + (1|g)"``.
     weights : str or array, optional
         A row's residual variance is the scale over its weight.
     missing : {"drop", "raise"}
@@ -159,5 +187,5 @@ def gls(
     {'plate': 0.717, 'sample': 3.731}
     """
     return CrossedGLS.from_formula(
-        formula, data, weights=weights, missing=missing, eval_env=eval_env
+        formula, data, dispersion=dispersion, weights=weights, missing=missing, eval_env=eval_env
     )

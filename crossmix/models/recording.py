@@ -10,6 +10,7 @@ from crossmix.estimators.generalized.runaway import SEPARATED_CATEGORIES
 from crossmix.estimators.job import PROMISED_NOISE, FitJob
 from crossmix.estimators.methods import Estimator
 from crossmix.estimators.sample import EstimationSample
+from crossmix.estimators.series.space import with_series_term
 from crossmix.estimators.variances.entries import CovarianceEntries
 from crossmix.exceptions import (
     AliasedWarning,
@@ -44,6 +45,9 @@ _VAGUE_RATIO, _VAGUE_ERROR = 2, 1.0
 _LARGE_WIDENING = 2.5
 # A column is blamed for separation if its part in the direction is this share of the largest.
 _SEPARATING_SHARE = 1e-2
+_NO_NOISE = (
+    "The residual variance is at its least, which stands for zero: ar1() explains all the noise."
+)
 
 Finding = tuple[str, type[Warning] | None]  # A note for the summary, and its warning if any.
 
@@ -71,7 +75,9 @@ def _variance_errors(sample: EstimationSample, estimate: Estimate) -> dict[tuple
     if estimate.failure or estimate.entry_covariance is None:
         return {}
     entries = zip(
-        CovarianceEntries(sample.layout).places, np.diag(estimate.entry_covariance), strict=False
+        CovarianceEntries(with_series_term(sample.layout)).places,
+        np.diag(estimate.entry_covariance),
+        strict=False,
     )
     return {(k, a): np.sqrt(each) for (k, a, b), each in entries if a == b and each > 0}
 
@@ -87,9 +93,13 @@ def _flatness_findings(sample: EstimationSample, estimate: Estimate) -> list[Fin
         for each in (estimate.covariance, estimate.solution.covariance)
     )
     vague = {
-        sample.layout.terms[k].name: None
+        with_series_term(sample.layout).terms[k].name: None
         for (k, a), error in _variance_errors(sample, estimate).items()
-        if error > max(estimate.covariances[k][a, a] / _VAGUE_RATIO, _VAGUE_ERROR)
+        if error
+        > max(
+            estimate.with_series_variance[k].diagonal().take(a, mode="clip") / _VAGUE_RATIO,
+            _VAGUE_ERROR,
+        )
     }
     if not vague or not (whole > _LARGE_WIDENING**2 * if_known).any():
         return []
@@ -169,6 +179,7 @@ def _findings(
     if estimate.family is not None and not estimate.failure:
         found += [(note, None) for note in filter(None, [estimate.family.boundary])]
         found += [(estimate.family.when_flat, InferenceWarning)] * estimate.is_flat
+    found += [(_NO_NOISE, None)] * estimate.lacks_noise
     found += _skew_findings(sample, estimate) + _flatness_findings(sample, estimate)
     problem = estimate.solution.system.problem
     sparse = [
@@ -212,13 +223,16 @@ def record_fit(
         label
         for name, group in design.groups.items()
         for label, value in zip(
-            group.labels, np.diag(held.covariances[design.position(name)]), strict=True
+            group.labels, np.diag(held.covariances[design.position(name)]), strict=False
         )
         if not np.isnan(value)
     ]
+    if held.series is not None:
+        group = design.groups[design.layout.lead.name]
+        given += group.shown_labels[len(group.labels) :]
     lead, lines = (
         np.concatenate(estimate.effects.shards.sum(_lead_effects)),
-        user_variances(design, job.space.entries),
+        user_variances(design),
     )
     history = [[*lines @ step.entries, step.change, step.sweeps] for step in estimate.history]
     if estimate.family is not None:
@@ -246,4 +260,7 @@ def record_fit(
         history=np.reshape(history, (len(history), len(lines) + 2)),
         joint_errors=estimate.joint_errors,
         llf_shortfall=float(estimate.llf_shortfall),
+        dispersion=estimate.dispersion,
+        traits=estimate.traits,
+        series=estimate.series,
     )

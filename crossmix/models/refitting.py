@@ -28,6 +28,8 @@ def warm_start(estimate: Estimate, is_singular: bool) -> WarmStart | None:
     hard to leave, and gives None."""
     if is_singular or estimate.failure or estimate.separation is not None or estimate.is_flat:
         return None
+    if estimate.dispersion or estimate.traits or estimate.series:  # Those make their own starts.
+        return None
     return WarmStart(estimate.coefficients, estimate.covariances, estimate.scale, estimate.family)
 
 

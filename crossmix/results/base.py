@@ -15,6 +15,7 @@ from crossmix.results.comparison import NaiveComparison
 from crossmix.results.diagnosis import Diagnosis, diagnose
 from crossmix.results.display import plots
 from crossmix.results.display.summary import summarize, tidy_table
+from crossmix.results.extensions.tables import ExtendedResults
 from crossmix.results.families.categories import CategoryPrediction
 from crossmix.results.families.parameters import OwnParameterResults
 from crossmix.results.intervals import Prediction
@@ -240,6 +241,7 @@ class CrossedResults(CoefficientResults, FollowUpResults):
 
     def diagnose(self) -> Diagnosis:
         """Report how the factors meet, and how fast backfitting converges on them."""
+        self._refuse_series("diagnose()")
         with self._live("diagnose").fitted() as (job, estimate):
             return diagnose(self._record.design, job.sample, estimate)
 
@@ -254,7 +256,7 @@ class CrossedResults(CoefficientResults, FollowUpResults):
         return (
             self.random_effects[name].iloc[:, k],
             self.random_effects_sd[name].iloc[:, k],
-            self._record.design.groups[name].labels[k],
+            self._record.design.groups[name].shown_labels[k],
         )
 
     def plot_effects(
@@ -302,7 +304,7 @@ class CrossedResults(CoefficientResults, FollowUpResults):
         return self.summary().as_html()
 
 
-class CrossedGLSResults(CrossedResults):
+class CrossedGLSResults(CrossedResults, ExtendedResults):
     """A fitted linear model."""
 
 

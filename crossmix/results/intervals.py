@@ -12,6 +12,7 @@ from crossmix.design.design import CodedBatch
 from crossmix.exceptions import InferenceWarning, warn
 from crossmix.families.family import Family, GeneralizedFamily
 from crossmix.inference.degrees.satterthwaite import matched_degrees
+from crossmix.results.prediction.extensions import log_variance
 from crossmix.results.prediction.predictor import Predictor
 from crossmix.results.prediction.row_sizes import sizes_of
 from crossmix.results.record import FitRecord
@@ -50,6 +51,9 @@ def mean_of(predictor: Predictor, which: str, rows: CodedBatch) -> Array:
 def parts_of(predictor: Predictor, which: str, rows: CodedBatch) -> Array:
     """Return what each row's intervals are made from, in the columns named in ``PARTS``."""
     error, sizes = predictor.error_variance(rows), sizes_of(predictor.record.design, rows)
+    if predictor.record.dispersion is not None:  # A new row has the mean of its variance.
+        mean, variance = log_variance(predictor.record, predictor.groups, rows)
+        sizes = sizes * np.exp(-mean - variance / 2)
     new, left_out = (predictor.unknown_variance(rows, conditioned) for conditioned in (True, False))
     degrees = _degrees(predictor, rows, error, new, left_out, sizes)
     eta = predictor.linear(rows)

@@ -15,6 +15,7 @@ from crossmix.estimators.estimate import Estimate
 from crossmix.estimators.generalized.own.plain import with_own_parameters
 from crossmix.estimators.job import FitJob
 from crossmix.estimators.methods import Estimator
+from crossmix.estimators.series.space import with_series_term
 from crossmix.estimators.variances.entries import CovarianceEntries
 from crossmix.inference import cluster_robust, naive, summaries
 from crossmix.inference.loadings import Loadings, find_loadings
@@ -28,10 +29,14 @@ from crossmix.solvers.solution import PenalizedSolution
 from crossmix.sources.interface import FrameSource
 
 
-def user_variances(design: Design, entries: CovarianceEntries) -> Array:
+def user_variances(design: Design) -> Array:
     """Return the matrix that takes the entries to the user's variances, in the order of their
     labels, and then the scale."""
-    lines = [entries.to_user(design.position(name)) for name in design.groups]
+    entries, lines = CovarianceEntries(with_series_term(design.layout)), []
+    for name, group in design.groups.items():
+        lines.append(entries.to_user(design.position(name))[: len(group.labels)])
+        if group.series:
+            lines.append(entries.to_user(len(design.groups))[[0] * len(group.series)])
     return np.vstack([*lines, np.eye(len(entries.places) + 1)[-1]])
 
 
@@ -110,7 +115,7 @@ class LiveDetails:
     def variance_errors(self) -> VarianceErrors:
         record = self.record
         with self.fitted() as (job, estimate):
-            lines = user_variances(record.design, job.space.entries)
+            lines = user_variances(record.design)
             covariance = estimate.entry_covariance
             if estimate.residual_of is not None:
                 weighted = any(role == WEIGHT for role, _ in record.design.variables.expressions)
@@ -121,7 +126,7 @@ class LiveDetails:
                     return VarianceErrors(np.full(len(lines), np.nan), note)
                 covariance = moment_covariance(job.sample, estimate.residual_of)
         errors = np.sqrt(np.maximum((lines @ covariance * lines).sum(axis=1), 0.0))
-        errors[[label in record.held for label in (*record.labels, RESIDUAL)]] = np.nan
+        errors[np.isin([*record.labels, RESIDUAL], record.held)] = np.nan
         if not record.family.has_residual_variance:
             errors[-1] = np.nan
         return VarianceErrors(errors)

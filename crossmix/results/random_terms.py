@@ -9,10 +9,10 @@ from crossmix.exceptions import InferenceWarning, NotAvailableError, warn
 from crossmix.results.families.parameters import own_table
 from crossmix.results.live_details import LiveDetails
 from crossmix.results.prediction.rowwise import needs_data
+from crossmix.results.prediction.series import at_all_times
 from crossmix.results.record import RESIDUAL, FitDetails, FitRecord
 from crossmix.results.wald import variance_interval
-from crossmix.runtime.arrays import Array, symmetric
-from crossmix.shards import per_level
+from crossmix.runtime.arrays import Array, block_diagonal, symmetric
 
 # A profile's first guess at the upper end is at most this many times the variance plus its standard
 # error. With few levels the chi-square's end can be far larger.
@@ -33,24 +33,42 @@ class RandomTermResults:
 
     def _to_user(self, group: str) -> Array:
         """Return the matrix that takes a group's effects to those of the user's columns."""
-        return self._record.design.groups[group].term.to_user
+        own = self._record.design.groups[group]
+        return own.term.to_user[: len(own.labels)]
+
+    def _refuse_series(self, what: str) -> None:
+        if (term := self._record.design.long_term) is not None:
+            raise NotAvailableError(
+                f"{what} is not offered with {term}. Use it on the fit without that term, or round "
+                "the times to under twenty."
+            )
+
+    def _framed(self, group: str, values: Array, are_spreads: bool) -> pd.DataFrame:
+        """Label a group's effects or their standard deviations, and add those of its series."""
+        if self._record.design.groups[group].series:
+            loadings = self._details.loadings if are_spreads else None
+            values = np.hstack([values, at_all_times(self._record, loadings)])
+        return self._record.frame(group, values)
 
     @property
     def cov_re(self) -> dict[str, pd.DataFrame]:
         """For each group, the covariance of its random effects."""
         found = {}
-        for name, covariance in self._record.by_group(self._record.covariances).items():
+        for name, covariance in self._record.by_shown_group(self._record.covariances).items():
             matrix = symmetric(self._to_user(name) @ covariance @ self._to_user(name).T)
             np.fill_diagonal(matrix, np.maximum(np.diag(matrix), 0.0))
-            columns = self._record.design.groups[name].columns
-            found[name] = pd.DataFrame(matrix, columns, columns)
+            group, own = self._record.design.groups[name], self._record.series
+            if group.series and own:
+                of_series = group.series.covariance(own.variance, own.correlation)
+                matrix = block_diagonal([matrix, of_series])
+            found[name] = pd.DataFrame(matrix, group.shown_columns, group.shown_columns)
         return found
 
     @property
     def vcomp(self) -> pd.Series:
         """The variances. An intercept is labelled by its group, and a slope ``"group: x"``."""
         return pd.Series(
-            np.concatenate(list(map(np.diag, self.cov_re.values()))), self._record.labels
+            np.concatenate([[], *map(np.diag, self.cov_re.values())]), self._record.labels
         )
 
     @property
@@ -101,10 +119,12 @@ class RandomTermResults:
             raise NotAvailableError(
                 f"method={record.method!r} has no likelihood to profile. Use method='chi2'."
             )
+        if method == "profile":
+            self._refuse_series("method='profile'")
         places = [
             (design.position(name), k)
             for name, g in design.groups.items()
-            for k in range(g.term.width)
+            for k in range(len(g.shown_labels))
         ]
         levels = np.array([*(design.layout.terms[k].levels for k, _ in places), 1])
         values = np.append(self.vcomp, record.scale)
@@ -124,9 +144,9 @@ class RandomTermResults:
     def random_effects(self) -> dict[str, pd.DataFrame]:
         """For each group, its levels' predicted effects. Under EP and quadrature these are
         posterior means, and under Laplace and Schall they are modes, as in glmer."""
-        effects = self._record.by_group(self._record.effects)
+        effects = self._record.by_shown_group(self._record.effects)
         return {
-            name: self._record.frame(name, own @ self._to_user(name).T)
+            name: self._framed(name, own @ self._to_user(name).T, False)
             for name, own in effects.items()
         }
 
@@ -134,9 +154,11 @@ class RandomTermResults:
     def random_effects_sd(self) -> dict[str, pd.DataFrame]:
         """The effects' standard deviations given the data and the coefficients, as in lme4."""
         found = {}
-        for name, own in self._record.by_group(self._details.level_covariances).items():
-            variances = np.einsum("iaa->ia", per_level.congruent(self._to_user(name), own))
-            found[name] = self._record.frame(name, np.sqrt(np.maximum(variances, 0.0)))
+        for name, own in self._record.by_shown_group(self._details.level_covariances).items():
+            variances = np.einsum(
+                "ja,iab,jb->ij", self._to_user(name), own, self._to_user(name), optimize=True
+            )
+            found[name] = self._framed(name, np.sqrt(np.maximum(variances, 0.0)), True)
         return found
 
     @property
@@ -162,7 +184,12 @@ class RandomTermResults:
         It is zero for a generalized model's effect for each row, which counts as residual.
         """
         parts = self._variance_parts[1:]
-        return pd.Series(self._record.by_group(list(parts / parts.sum())), name="icc")
+        shares, design = list(parts / parts.sum()), self._record.design
+        of_traits = zip(design.lowrank, shares[len(design.groups) :], strict=False)
+        found = self._record.by_shown_group(shares) | {
+            f"{e.name}: traits": own for e, own in of_traits
+        }
+        return pd.Series(found, name="icc")
 
     @property
     def rsquared_marginal(self) -> float:

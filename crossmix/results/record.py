@@ -11,6 +11,8 @@ from crossmix.design.design import Design
 from crossmix.design.evaluation.values import OFFSET
 from crossmix.estimators.basis import OrthonormalBasis
 from crossmix.estimators.estimate import JointErrors
+from crossmix.estimators.extended.parts import DispersionEstimate, Traits
+from crossmix.estimators.series.parts import SeriesEstimate
 from crossmix.families.family import Family
 from crossmix.formula.parser import plain_name
 from crossmix.inference.degrees.satterthwaite import CovarianceChanges
@@ -53,6 +55,9 @@ class FitRecord:
     history: Array  # (iterations, variances + 3): the variances, scale, change and sweeps
     joint_errors: JointErrors | None  # Formats 1 and 2 lack these two, and have None and zero.
     llf_shortfall: float  # Roughly how far EP's log likelihood lies below the true one.
+    dispersion: DispersionEstimate | None  # Formats before 6 lack these three.
+    traits: list[Traits]  # For each low-rank interaction.
+    series: SeriesEstimate | None
 
     @property
     def family(self) -> Family:
@@ -132,16 +137,29 @@ class FitRecord:
     @property
     def labels(self) -> list[str]:
         """The variances' labels, group by group, without the scale's."""
-        return [label for group in self.design.groups.values() for label in group.labels]
+        return [label for group in self.design.groups.values() for label in group.shown_labels]
 
     def by_group(self, parts: list[Array]) -> dict[str, Array]:
         """Turn a list in the order of the layout's terms into a dict by the groups' names."""
         return {name: parts[self.design.position(name)] for name in self.design.groups}
 
+    def by_shown_group(self, parts: list[Array]) -> dict[str, Array]:
+        """Do as ``by_group`` does, for only the groups that have effects to show."""
+        groups = self.design.groups
+        return {
+            name: own for name, own in self.by_group(parts).items() if groups[name].shown_labels
+        }
+
     @property
     def lacks_rank(self) -> bool:
         """Whether a term's covariance lacks full rank, as a variance of zero does."""
+        if self.series and (
+            not self.series.variance or 1 - abs(self.series.correlation) < _SINGULAR_BELOW
+        ):
+            return True
         for term, covariance in zip(self.design.layout.terms, self.covariances, strict=True):
+            if not term.structures:
+                continue
             sizes = np.sqrt(np.abs(np.diag(covariance)))
             if not sizes.all() or (
                 term.width > 1
@@ -152,9 +170,12 @@ class FitRecord:
 
     def frame(self, group: str, values: Array) -> pd.DataFrame:
         """Label a (levels, width) array with a group's levels and columns."""
-        own = self.design.groups[group]
-        index = own.levels.copy() if own.levels.nlevels > 1 else own.levels.rename(group)
-        return pd.DataFrame(values, index, own.columns)
+        return pd.DataFrame(values, self.levels(group), self.design.groups[group].shown_columns)
+
+    def levels(self, group: str) -> pd.Index:
+        """Return a group's levels, as a new index with its name."""
+        own = self.design.groups[group].levels
+        return own.copy() if own.nlevels > 1 else own.rename(group)
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,8 @@ _STORED_PER_ROW = 8  # It is also stored whole if it has at most this many numbe
 def stored_columns(shard: Shard, raw_width: int) -> int:
     """Return how many of the raw columns' sums a shard stores."""
     numbers = shard.levels * shard.width * raw_width
-    if raw_width <= _ALWAYS_STORED or numbers <= _STORED_PER_ROW * len(shard.rows):
+    is_dense = len(shard.cross) > 0
+    if is_dense or raw_width <= _ALWAYS_STORED or numbers <= _STORED_PER_ROW * len(shard.rows):
         return raw_width
     return FIRST_DENSE + len(shard.rows.fixed.dense)
 

@@ -51,7 +51,7 @@ class Shard:
     excess: Array = _nothing()
     lead_gram: Array = _nothing()  # (levels, width, width) Z'WZ
     lead_sums: Array = _nothing()  # (levels, width, padded raw columns): see ``shards.lead_sums``
-    cross: Array = _nothing()  # (levels, width, block size) N, only if the model is small
+    cross: Array = _nothing()  # (levels, width, block size) N, only if it is small, or has a series
     lead_covariance: Array = _nothing()  # (width, width), which the shrinkage is for
     shrinkage: Array = _nothing()  # (levels, width, width)
     scores: Array = _nothing()  # (levels, width, 1) Z'V^-1 (y - X beta)

@@ -1,7 +1,7 @@
 """Choosing a solver by what each would cost on this design."""
 
 from crossmix.design.rows import TermLayout
-from crossmix.runtime.arrays import LANES
+from crossmix.runtime.arrays import FEW_ROWS, LANES
 from crossmix.runtime.memory import memory_budget, require_memory
 from crossmix.shards.crossing import Crossing
 from crossmix.shards.executor import Shards
@@ -81,7 +81,7 @@ class SolverChoice:
 
     def direct(self, way_out: str = "Use solver='backfit', which costs O(N).") -> Solver:
         """Return a direct solver, or raise a ``TooLargeError`` that advises ``way_out``."""
-        if is_small(self.layout):
+        if is_small(self.layout) or self.layout.series:
             return DenseSolver()
         pattern = self.pattern
         what = (
@@ -98,9 +98,14 @@ class SolverChoice:
         """
         return solver if solver.exact else self.solver("direct" if exactly else "backfit", 0)
 
+    def for_one_solve(self, seed: int) -> Solver:
+        """Return a solver for work that needs no traces. Backfitting is then so cheap that only few
+        rows are worth an exact one."""
+        return self.solver("auto" if self.layout.nobs <= FEW_ROWS else "backfit", seed)
+
     def solver(self, request: str | Backfit, seed: int) -> Solver:
         """Return a new solver for "auto", "direct", "backfit" or the settings in a ``Backfit``."""
-        if request == "auto" and is_small(self.layout):
+        if request == "auto" and (is_small(self.layout) or self.layout.series):
             request = "direct"
         elif request == "auto":
             affordable = _PREFERENCE * self.backfit_seconds()

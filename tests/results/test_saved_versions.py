@@ -22,6 +22,7 @@ NEW = pd.DataFrame(
         "a": [0, 5, 99],
         "b": [1, 99, 2],
         "c": [0, 1, 2],
+        "t": [3, 23, 0],
         "day": DAYS[[2, 0, 1]],
     }
 )
@@ -114,6 +115,18 @@ def family_answers(fit):
 )
 def test_version_4_knows_the_familys_own_parameters(kind, shown):
     path = FOLDER / f"version-4-{kind}.crossmix"
+    found = family_answers(fit := cm.load(path))
+    for name, expected in json.loads(path.with_suffix(".json").read_text()).items():
+        assert_allclose(found[name], expected, rtol=1e-7, atol=1e-12, err_msg=name)
+    assert shown in str(fit.summary())
+
+
+@pytest.mark.parametrize(
+    ("kind", "shown"),
+    [("dispersion", "log residual variance"), ("lowrank", "a:b: trait 2"), ("series", "ar1, 24")],
+)
+def test_version_6_knows_dispersions_traits_and_series(kind, shown):
+    path = FOLDER / f"version-6-{kind}.crossmix"
     found = family_answers(fit := cm.load(path))
     for name, expected in json.loads(path.with_suffix(".json").read_text()).items():
         assert_allclose(found[name], expected, rtol=1e-7, atol=1e-12, err_msg=name)

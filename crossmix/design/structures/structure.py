@@ -23,6 +23,11 @@ def unit_pair(size: int, row: int | np.integer, column: int | np.integer) -> Arr
     return matrix
 
 
+def correlation_bound(value: float) -> Array:
+    """Return the parameter matrix of a number that must lie between -1 and 1."""
+    return np.array([[1.0, value], [value, 1.0]])
+
+
 @dataclass(frozen=True)
 class CovarianceStructure(ABC):
     """The covariance of some of a random term's columns, which are independent of the others.
@@ -39,6 +44,7 @@ class CovarianceStructure(ABC):
         columns be rescaled, and can ``anova`` tell what it contains.
     holds_variances : whether ``bounds`` allows for single variances in ``held``. Any structure
         can be held as a whole.
+    may_absorb_noise : whether a linear model's residual variance may be zero beside it.
     """
 
     columns: tuple[int, ...]
@@ -49,6 +55,14 @@ class CovarianceStructure(ABC):
     is_linear: ClassVar[bool] = False
     is_unrestricted: ClassVar[bool] = False
     holds_variances: ClassVar[bool] = False
+    may_absorb_noise: ClassVar[bool] = False
+
+    @classmethod
+    def of_term(cls, columns: tuple[int, ...], written: str, times: Array | str) -> Any:
+        """Return the structure of the term that is ``written``. ``times`` has each column's place
+        on a scale if the columns are the levels of a factor with an order, and otherwise says why
+        not."""
+        return cls(columns)
 
     @abstractmethod
     def bounds(self) -> list[Array]:

@@ -3,11 +3,13 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from crossmix.design.structures.autoregressive import Autoregressive
+from crossmix.design.structures.compound import CompoundSymmetry
 from crossmix.design.structures.diagonal import Diagonal
 from crossmix.design.structures.full import Full
 from crossmix.design.structures.structure import CovarianceStructure
 
-STRUCTURES: list[type[CovarianceStructure]] = [Full, Diagonal]
+STRUCTURES: list[type[CovarianceStructure]] = [Full, Diagonal, CompoundSymmetry, Autoregressive]
 
 
 def by_keyword() -> dict[str, type[CovarianceStructure]]:
@@ -38,12 +40,13 @@ def dump_structures(structures: Iterable[CovarianceStructure]) -> dict[str, list
     return saved | {"blocks": sorted(saved["blocks"])}
 
 
+def _fields(saved: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: tuple(values) for name, values in saved.items() if name != "keyword"}
+
+
 def load_structures(saved: Mapping[str, Any]) -> tuple[CovarianceStructure, ...]:
     """Undo ``dump_structures``. Format 1 has no list of uncorrelated pairs."""
-    named = [
-        by_keyword()[each["keyword"]](tuple(each["columns"]))
-        for each in saved.get("structures", ())
-    ]
+    named = [by_keyword()[each["keyword"]](**_fields(each)) for each in saved.get("structures", ())]
     taken = {column for each in named for column in each.columns}
     blocks = [tuple(block) for block in saved["blocks"] if block[0] not in taken]
     return *from_pattern(blocks, [(a, b) for a, b in saved.get("uncorrelated", ())]), *named

@@ -9,6 +9,7 @@ effects, G is their covariance, and W holds the working weights w, whose slope i
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -57,32 +58,37 @@ _ETA_DIFFERENCE = 5e-4  # The same for a row's linear predictor, over which its 
 _ON_BOUNDARY = 1e-10
 
 
-def _off_zero(curvatures: Array) -> Array:
+def mode_tol(family: GeneralizedFamily) -> float:
+    """Return the step in the linear predictor that ends the search for the mode."""
+    return _FLOORED_MODE_TOL if family.least_curvature else _MODE_TOL
+
+
+def off_zero(curvatures: Array) -> Array:
     """Return curvatures that can be divided by. A negative one stays: at a mode, their sums are
     positive where they must be."""
     return np.where(np.abs(curvatures) < LEAST_WEIGHT, LEAST_WEIGHT, curvatures)
 
 
-def _for_determinant(family: GeneralizedFamily, shard: Shard) -> tuple[Shard, int]:
+def for_determinant(family: GeneralizedFamily, shard: Shard) -> tuple[Shard, int]:
     """Return the shard with the weights of Laplace's determinant, and their working response. The
     zero stands for the total that ``sum_up`` expects."""
     rows, eta, family = shard.rows, shard.predictor, family.on(shard.rows.inflation)
-    weights = _off_zero(family.laplace_weight(rows.y, eta)[0])
+    weights = off_zero(family.laplace_weight(rows.y, eta)[0])
     response = less_offset(rows, eta + family.derivatives(rows.y, eta)[0] / weights)
     return replace(shard, weights=prior_weights(rows) * weights, response=response), 0
 
 
-def _adjoint(
+def adjoint_rows(
     family: GeneralizedFamily, variances: Callable[[Shard], Array], shard: Shard
 ) -> tuple[Shard, int]:
     """Return the shard set up for the extra solve that the module's docstring describes."""
     rows, eta, family = shard.rows, shard.predictor, family.on(shard.rows.inflation)
-    weights = _off_zero(family.derivatives(rows.y, eta)[1])
+    weights = off_zero(family.derivatives(rows.y, eta)[1])
     response = variances(shard) * family.laplace_weight(rows.y, eta)[1] / weights
     return replace(shard, weights=prior_weights(rows) * weights, response=response), 0
 
 
-def _own_gradient(
+def own_gradient(
     shard: Shard,
     family: GeneralizedFamily,
     layout: TermLayout,
@@ -121,6 +127,8 @@ class LaplaceDeviance:
     the new mode, from which the next one starts.
     """
 
+    working: Any
+
     def __init__(self, job: FitJob, plain: PlainFit) -> None:
         self.job = job
         self.space = VarianceSpace(job.sample.layout, HeldVariances(job.held.covariances, 1.0))
@@ -157,7 +165,7 @@ class LaplaceDeviance:
             self.job.solver,
         )
         covariances, family = self.space.unpack(theta)[0], self.own.family_at(places)
-        moved, tol = np.inf, _FLOORED_MODE_TOL if family.least_curvature else _MODE_TOL
+        moved, tol = np.inf, mode_tol(family)
         for step in range(_MODE_STEPS):
             solution = PenalizedSolution(self.working.problem, covariances, solver, 0.0)
             # The last mode was for other parameters, so the first step need not improve on it.
@@ -170,7 +178,7 @@ class LaplaceDeviance:
                 break
         problem = self.working.problem
         if not family.canonical:
-            problem = sample.sum_up(problem.shards, partial(_for_determinant, family))[0]
+            problem = sample.sum_up(problem.shards, partial(for_determinant, family))[0]
         solution = PenalizedSolution(problem, covariances, solver, 0.0)
         effects = solution.effects_at(beta)
         penalty = sum(map(np.vdot, covariances, effects.squares))
@@ -201,7 +209,7 @@ class LaplaceDeviance:
         theta, places, beta = self.split(parameters)
         family, variances = self.own.family_at(places), factorization.row_variances()
         score = DevianceDerivatives(self.space, theta, solution, effects, factorization.traces(0.0))
-        problem = sample.sum_up(effects.shards, partial(_adjoint, family, variances))[0]
+        problem = sample.sum_up(effects.shards, partial(adjoint_rows, family, variances))[0]
         adjoint = PenalizedSolution(problem, solution.system.covariances, self.job.solver, 0.0)
         moves = adjoint.effects_at(0 * beta)
         pairs = _scores(adjoint, moves), _scores(solution, effects)
@@ -210,7 +218,7 @@ class LaplaceDeviance:
         in_places = np.empty(0)
         if len(places):
             arguments = family, sample.layout, variances, moves.block_effects[:, 0]
-            in_places = moves.shards.sum(_own_gradient, *arguments) @ self.own.jacobian(places)
+            in_places = moves.shards.sum(own_gradient, *arguments) @ self.own.jacobian(places)
         in_beta = adjoint.gram[:-1, -1] - 2 * solution.gram[:-1] @ np.append(-beta, 1.0)
         gradient = np.concatenate([in_theta, in_places, in_beta])
 
@@ -270,12 +278,17 @@ class LaplaceDeviance:
         return whole[:count, :count], whole[len(theta) :, len(theta) :], joint
 
 
-def fit_laplace(job: FitJob, plain: PlainFit, with_hessian: bool = True) -> Estimate:
+def fit_laplace(
+    job: FitJob,
+    plain: PlainFit,
+    with_hessian: bool = True,
+    kind: type[LaplaceDeviance] = LaplaceDeviance,
+) -> Estimate:
     """Fit by Laplace's approximation, starting from the plain fit. Without ``with_hessian``, the
     standard errors are those of the working problem."""
     if plain.separation is not None:
         job = replace(job, maxiter=min(job.maxiter, STEPS_WHEN_SEPARATED))
-    laplace = LaplaceDeviance(job, plain)
+    laplace = kind(job, plain)
     space, own, start, count = laplace.space, laplace.own, laplace.start(), len(laplace.space)
     found = (
         minimize(laplace, space, start, job, own.floors, laplace.reason_to_stop)

@@ -54,9 +54,12 @@ class RunawayWatch:
         own parameters, and otherwise None."""
         layout = self._sample.layout
         for part in self._space.matrices:
-            if part.is_free and np.trace(covariances[part.term]) > LARGEST_VARIANCE:
-                name = layout.terms[part.term].name
-                pulls, rows = self._sample.shards.sum(_pulls, layout, family, part.term)
+            # A row meets only one of the times of ``ar1``.
+            size = np.max if self._space.autoregressions else np.sum
+            if part.is_free and size(covariances[part.term].diagonal()) > LARGEST_VARIANCE:
+                term = part.term % len(layout.terms)  # A series follows them, and is the lead's.
+                name = layout.terms[term].name
+                pulls, rows = self._sample.shards.sum(_pulls, layout, family, term)
                 cause = _ALL_ALIKE if (np.abs(pulls) == rows).all() else _TOO_LARGE
                 return f"the variance of {name!r} {cause}. Remove the term, or hold it with vcomp="
         if family.has_wide_gap and self._plain.separation is None and self._separates_categories:

@@ -86,9 +86,10 @@ class DenseDeviance(GaussianDeviance):
         turn, jacobian = to_scale(relative, scale), space.jacobian(theta)
         sides = expected[-1] @ turn, average[-1] @ turn
         expected, average = turn.T @ parts @ turn
-        curvature = jacobian.T @ expected @ jacobian
+        bends = np.diag(space.bends(theta, sides[0] - sides[1]))
+        curvature = jacobian.T @ expected @ jacobian + bends
         if change < _NEAR:
-            hessian = 2 * jacobian.T @ average @ jacobian - curvature
+            hessian = jacobian.T @ (2 * average - expected) @ jacobian + bends
             curvature = curvature if lapack.dpotrf(hessian)[1] else hessian
         deviance = count * np.log(2 * np.pi * scale) + rss / scale + logdet + self._constant
         of_entries = average, *sides, expected.diagonal() / 2
@@ -106,7 +107,8 @@ class DenseDeviance(GaussianDeviance):
 
 def make_deviance(job: FitJob, restricted: bool) -> GaussianDeviance:
     """Return the job's deviance, in the form that is the faster to search."""
-    products = job.solver.cross_products(job.sample.linear) if len(job.space) else None
+    is_worth = len(job.space) and job.space.entries.places
+    products = job.solver.cross_products(job.sample.linear) if is_worth else None
     if products is None or products.size * len(job.space.entries.places) > _MOST_NUMBERS:
         return GaussianDeviance(job, restricted)
     return DenseDeviance(job, restricted, products)

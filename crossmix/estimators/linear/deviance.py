@@ -15,6 +15,8 @@ _PROBE_LOOSENESS = 100
 _LOOSEST_PROBE_TOL = 0.02  # No solve for the probes is looser than this.
 # If less than this share of the sum of squares is left, the fit counts as exact.
 _EXACT_FIT = 1e-10
+# Where ``ar1`` takes all the noise, the scale is this share of its start. Sums lose as many digits.
+LEAST_SCALE = 1e-5
 _FIXED_NOISE = 0.2  # The share of the allowed noise that a sampled fixed trace may have.
 _ALLOWED_DRIFT = 0.04  # Fixed traces are reused until they may be out by this share of the noise.
 

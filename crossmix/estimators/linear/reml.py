@@ -1,5 +1,6 @@
 """REML and maximum likelihood for the linear model, with either solver."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -8,9 +9,10 @@ import numpy as np
 from crossmix.estimators.estimate import Estimate, HistoryLine
 from crossmix.estimators.job import FINAL_TOL, FitJob
 from crossmix.estimators.linear.dense import make_deviance
-from crossmix.estimators.linear.deviance import GaussianDeviance
+from crossmix.estimators.linear.deviance import LEAST_SCALE, GaussianDeviance
 from crossmix.estimators.moments.estimator import starting_values
 from crossmix.estimators.variances.boundary import BoundaryChart
+from crossmix.estimators.variances.correlations import other_correlations
 from crossmix.estimators.variances.newton import SearchEnd, minimize, out_of_steps
 from crossmix.estimators.variances.redundancy import redundant_directions
 from crossmix.estimators.variances.restarts import (
@@ -32,6 +34,7 @@ _LONGEST_LEAP = 0.3  # A relative change over which that curvature can be truste
 # The most searches for a higher maximum. Each one found is searched around in its turn.
 _MOST_SEARCHES = 3
 _RIDGE_TOL = 0.005  # The tolerance of a search that must stop on a ridge before it reaches zero.
+_NOISELESS_TOL = 1e-3  # That of a search at the least scale, where sums have lost five digits.
 _NO_RESIDUAL = (
     "these estimates are at a local maximum, and the likelihood is higher where the random effects "
     "fit the response exactly. Simplify the random terms, or hold the residual variance with scale="
@@ -85,6 +88,7 @@ def _better_start(
         space.start([scale * each for each in relative], scale)
         for relative in other_starts(job.sample, space, solution, solution.effects, scale)
     ]
+    starts += other_correlations(space, found.theta, found.information)
     if not starts:
         return None
     rough = rough_job(job)
@@ -127,7 +131,24 @@ def _maximize(objective: GaussianDeviance) -> tuple[SearchEnd, PenalizedSolution
 
 
 def fit_likelihood(job: FitJob, restricted: bool) -> Estimate:
-    """Fit a linear model by REML if ``restricted``, and otherwise by maximum likelihood."""
+    """Fit a linear model by REML if ``restricted``, and otherwise by maximum likelihood.
+
+    An ``ar1`` term can take all of the residual variance, and the likelihood stays finite. That
+    variance is then held just above zero.
+    """
+    if job.held.scale is not None or not job.space.autoregressions:
+        return _fit(job, restricted)
+    least = LEAST_SCALE * starting_values(job.sample.linear, job.sample.crossing)[1]
+    with suppress(DataError):
+        if (found := _fit(job, restricted)).scale > least and found.failure != _NO_RESIDUAL:
+            return found
+    held = replace(job.held, scale=least)
+    found = _fit(replace(job, held=held, tol=max(job.tol, _NOISELESS_TOL)), restricted)
+    return replace(found, theta=np.append(found.theta, least), lacks_noise=True)
+
+
+def _fit(job: FitJob, restricted: bool) -> Estimate:
+    """Return the estimate at the highest maximum that is found."""
     sample, objective = job.sample, make_deviance(job, restricted)
     space, (found, solution) = objective.space, _maximize(objective)
     theta = objective.profiled(found.theta, solution)

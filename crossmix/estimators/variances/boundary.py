@@ -153,7 +153,8 @@ def _snapped(space: VarianceSpace, theta: Array, units: Array) -> Array:
 
 class BoundaryChart:
     """Coordinates around an estimate in which every small move is feasible. A free parameter matrix
-    is written A A', with as many columns in A as its rank. A variance at zero has no coordinate."""
+    is written A A', with as many columns in A as its rank. A variance at zero has no coordinate,
+    and nor has a correlation that is idle or at its bound."""
 
     def __init__(self, space: VarianceSpace, theta: Array) -> None:
         self._space, matrix = space, space.matrix(theta)
@@ -168,9 +169,12 @@ class BoundaryChart:
                     move = np.zeros_like(matrix)
                     move[part.span, part.span.start + a] = vectors[:, b] * np.sqrt(values[a])
                     self._moves.append(move)
-        flat = ~curved[space.rows]
-        sizes = np.sqrt(np.abs(np.diag(matrix)))
-        self._flat = np.diag(sizes[space.rows] * sizes[space.columns])[:, flat]
+        flat, sizes = ~curved[space.rows], np.sqrt(np.abs(np.diag(matrix)))
+        reaches = sizes[space.rows] * sizes[space.columns]
+        # A lone correlation moves by a share of the room that it has.
+        shares = np.where(space.is_correlation, 1 - (theta / (reaches + TINY)) ** 2, 1.0)
+        moving = flat & (shares > _RANK_CUTOFF) & ~space.idle(theta)
+        self._flat = np.diag(reaches * shares)[:, moving]
         self._origin = theta * flat
 
     def __len__(self) -> int:

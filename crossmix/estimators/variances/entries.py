@@ -26,7 +26,9 @@ class CovarianceEntries:
         ]
         # For each term, (entries, width, width): its covariance's derivative in each entry.
         self.directions = [
-            np.array([unit_pair(term.width, a, b) for own, a, b in self.places if own == k])
+            np.array(
+                [unit_pair(term.width, a, b) for own, a, b in self.places if own == k]
+            ).reshape(-1, term.width, term.width)
             for k, term in enumerate(layout.terms)
         ]
 

@@ -17,6 +17,7 @@ from crossmix.runtime.arrays import TINY, Array, block_diagonal
 
 # A variance under this many standard errors is too small to measure a step against.
 _NEAR_ZERO = 0.1
+IDLE_INFORMATION = 1e-6  # An idle parameter gets this, so that the information can be scaled.
 _NEARLY_SINGULAR = 1e-2  # A ratio of a parameter matrix's least eigenvalue to its largest.
 
 
@@ -26,6 +27,7 @@ class HeldVariances:
 
     covariances: list[Array]
     scale: float | None
+    series: tuple[float, float] | None = None  # Its variance, and its nearest times' correlation.
 
 
 @dataclass(frozen=True)
@@ -146,6 +148,35 @@ class VarianceSpace:
     def jacobian(self, theta: Array) -> Array:
         """Return the derivatives of the entries in theta, as (entries, parameters)."""
         return self._jacobian if self._is_linear else self._jacobian_of(self.matrix(theta))
+
+    @property
+    def is_correlation(self) -> Array:
+        """Whether each parameter is the one free entry of a matrix of two rows."""
+        lone = [p.span.start for p in self.matrices if len(p.held) == 2 == np.isnan(p.held).sum()]
+        return np.isin(self.columns, lone) & (self.rows > self.columns)
+
+    @property
+    def autoregressions(self) -> list[int]:
+        """The position of each free ``ar1`` term's variance, which its correlation follows."""
+        own = (each for each in self._structures if each.structure.may_absorb_noise)
+        return [int(np.searchsorted(self.rows, each.spans[0].start)) for each in own]
+
+    def bends(self, theta: Array, gradient: Array) -> Array:
+        """Return the size of the curvature that each parameter gains because the entries, which
+        have this gradient, are not linear in it. Near zero, a standard deviation has no other."""
+        if self._is_linear:
+            return np.zeros(len(self))
+        found, here = IDLE_INFORMATION * self.idle(theta), self.entries_at(theta)
+        for j in np.flatnonzero(self.rows == self.columns):
+            move = np.eye(len(self))[j] * (abs(theta[j]) or 1.0)
+            change = self.entries_at(theta + move) + self.entries_at(theta - move) - 2 * here
+            found[j] += abs(gradient @ change) / move[j] ** 2
+        return found
+
+    def idle(self, theta: Array) -> Array:
+        """Return whether each parameter changes nothing at theta, as a structure's correlation does
+        where its variance is zero."""
+        return np.count_nonzero(self.jacobian(theta[: len(self)]), axis=0) == 0
 
     def turning(self, theta: Array) -> Array | None:
         """Return R with theta = R phi, where phi has each free matrix that is nearly singular in

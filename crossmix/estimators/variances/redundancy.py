@@ -156,7 +156,7 @@ def _gram(entries: CovarianceEntries, tables: Any, with_noise: Any, noise_square
     for (k, other), table in zip(_pairs(layout), tables, strict=True):
         widths = layout.terms[k].width, layout.terms[other].width
         products = _products(table.tocsr().tobsr(widths).data) if k else table
-        sides = (directions[j].reshape(len(directions[j]), -1) for j in (k, other))
+        sides = (directions[j].reshape(-1, layout.terms[j].width ** 2) for j in (k, other))
         middle = products.transpose(0, 2, 1, 3).reshape(widths[0] ** 2, -1)
         part = next(sides) @ middle @ next(sides).T
         lines, columns = slice(*edges[k : k + 2]), slice(*edges[other : other + 2])

@@ -90,13 +90,15 @@ def other_starts(
     if not small:
         return starts
 
+    # The parameter matrices of ``cs`` or of ``ar1`` share one frame, and count as one part.
+    free = list({id(part.frame): part for part in reversed(free)}.values())[::-1]
     weak = _weak_parts(sample, free, found, effects, scale)
     if len(weak) > 1:
         starts.append([_LARGE * unit * np.eye(len(each)) for each in found])
     others = (
         _replaced(found, part.term, _with_part(found[part.term], part, unit * shape))
         for part in weak
-        for shape in _shapes(part.frame.shape[1])
+        for shape in _shapes(part.frame.shape[1], len(part.held) > 1)
     )
     return [*starts, *islice(others, _MOST_STARTS)]
 
@@ -113,12 +115,12 @@ def _with_part(covariance: Array, part: ParameterMatrix, own_covariance: Array) 
     return outside @ covariance @ outside + part.frame @ own_covariance @ part.frame.T
 
 
-def _shapes(size: int) -> Iterator[Array]:
+def _shapes(size: int, may_lose_rank: bool) -> Iterator[Array]:
     """Yield starts for a correlated block: large, zero, and of rank one along axes and
     diagonals."""
     axes = np.eye(size)
     yield from (_LARGE * axes, 0 * axes)
-    if size > 1:
+    if may_lose_rank:
         diagonals = (a + sign * b for a, b in combinations(axes, 2) for sign in (1, -1))
         yield from (_LARGE * np.outer(line, line) for line in (*axes, *diagonals))
 
@@ -200,6 +202,8 @@ class _Returned(Exception):
 def _is_at(theta: Array, minimum: SearchEnd, space: VarianceSpace) -> bool:
     """Say whether theta is so near a minimum that a descent from it would end there."""
     gap, information = theta - minimum.theta, minimum.information
+    if any(abs(gap[own + 1]) > _NEAR_SHARE for own in space.autoregressions):
+        return False  # A weak term's correlation has so little information that all seem near.
     if gap @ information @ gap < 2 * _NEAR_ERRORS**2:
         return True
     return bool((np.abs(gap) < _NEAR_SHARE * step_units(space, minimum.theta, information)).all())

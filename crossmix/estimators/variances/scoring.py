@@ -47,7 +47,8 @@ def scaled_information(
         lines = [
             space.entries.places.index((k, c, c)) for k, *own in space.entries.places for c in own
         ]
-        return jacobian.T @ _by_ratios(average, expected, found, least, [*lines, -1, -1]) @ jacobian
+        scaled = _by_ratios(average, expected, found, least, [*lines, -1, -1])
+        return jacobian.T @ scaled @ jacobian + np.diag(space.bends(theta, expected - found))
     forth, back = jacobian @ turning, np.linalg.inv(turning)
     least = least @ forth**2 * (np.count_nonzero(forth, axis=0) == 1)
     of_variances = np.flatnonzero(space.rows == space.columns)
@@ -172,9 +173,11 @@ def uncertainty(space: VarianceSpace, theta: Array, information: Array) -> Array
 
 
 def is_unidentified(space: VarianceSpace, theta: Array, information: Array) -> bool:
-    """Say whether some combination of the parameters has no information."""
+    """Say whether some combination of the parameters has no information. Idle ones do not count."""
+    active = np.flatnonzero(~space.idle(theta))
 
     def is_singular(matrix: Array) -> bool:
+        matrix = matrix[np.ix_(active, active)] if len(active) < len(space) else matrix
         sizes = np.sqrt(np.maximum(matrix.diagonal(), TINY))
         least = np.linalg.eigvalsh(matrix / sizes / sizes[:, None]).min(initial=1.0)
         return bool(least < _NO_INFORMATION)

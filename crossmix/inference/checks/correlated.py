@@ -1,7 +1,7 @@
 """Mundlak's (1978) test: is a predictor correlated with a factor's effects?
 
 If it is, its means within the factor's levels belong among the fixed columns. With M those means,
-and P as in ``passes.projection``, their score is s = M'P y and its variance is J = M'P M. Adding
+and P as in ``solvers.projection``, their score is s = M'P y and its variance is J = M'P M. Adding
 them would move the coefficients by -(X'V^-1 X)^-1 X'V^-1 M J^-1 s. All this takes one solve, with
 a column for each mean. The symbols H, L and S are defined in ``solvers.system``.
 """

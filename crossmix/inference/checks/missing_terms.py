@@ -26,12 +26,12 @@ from crossmix.estimators.variances.entries import CovarianceEntries
 from crossmix.inference.checks.common import INTERACTION, SLOPE, Finding, Impact, RowView
 from crossmix.inference.checks.level_means import LevelMeans
 from crossmix.inference.checks.predictors import Classes, Number
-from crossmix.inference.passes.cells import cell_sums, merged, number_cells
-from crossmix.inference.passes.projection import level_scores, row_weights
 from crossmix.runtime.arrays import TINY, Array
 from crossmix.shards import per_level
+from crossmix.shards.cells import cell_sums, merged, number_cells
 from crossmix.shards.crossing import Crossing
 from crossmix.shards.shard import Shard
+from crossmix.solvers.projection import level_scores, row_weights
 
 # About the most cells that are gathered from the shards. Beyond it only every so many levels are
 # used, which is still a valid test.

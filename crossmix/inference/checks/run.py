@@ -17,16 +17,16 @@ from crossmix.inference.checks.missing_terms import ModelGrams, missing_terms
 from crossmix.inference.checks.predictors import Classes, find_predictors
 from crossmix.inference.checks.unequal_noise import unequal_noise
 from crossmix.inference.multiplicity import holm
-from crossmix.inference.passes.projection import (
+from crossmix.runtime.arrays import TINY, Array, padded
+from crossmix.runtime.progress import announce
+from crossmix.shards.shard import Shard
+from crossmix.solvers.projection import (
     Projected,
     Simulated,
     combinations_of_x,
     project,
     row_weights,
 )
-from crossmix.runtime.arrays import TINY, Array, padded
-from crossmix.runtime.progress import announce
-from crossmix.shards.shard import Shard
 
 # The simulations, with the data, fill about this many numbers, within these limits on the columns.
 _NUMBERS, _FEWEST_COLUMNS, _MOST_COLUMNS = 2_000_000, 16, 128

@@ -17,9 +17,9 @@ from crossmix.design.rows import Rows, TermLayout
 from crossmix.inference.checks.common import UNEQUAL, Finding, Impact, RowView
 from crossmix.inference.checks.level_means import LevelMeans
 from crossmix.inference.checks.predictors import Classes, Number
-from crossmix.inference.passes.projection import row_weights
 from crossmix.runtime.arrays import TINY, Array
 from crossmix.shards.shard import Shard
+from crossmix.solvers.projection import row_weights
 
 FITTED = "fitted value"  # Stands for the fixed part, among the predictors.
 _EDGES = np.array([-1.3, -0.5, 0.5, 1.3])  # Between the bands, in standard deviations.

@@ -27,7 +27,6 @@ from crossmix.estimators.variances.entries import CovarianceEntries
 from crossmix.estimators.variances.scoring import to_scale
 from crossmix.exceptions import TooLargeError
 from crossmix.inference.degrees.satterthwaite import CovarianceChanges, Satterthwaite
-from crossmix.inference.passes.projection import block_matrix, lead_matrix, row_weights
 from crossmix.runtime.arrays import (
     TINY,
     Array,
@@ -38,6 +37,7 @@ from crossmix.runtime.arrays import (
 )
 from crossmix.shards import lead_sums, per_level
 from crossmix.shards.shard import Shard
+from crossmix.solvers.projection import block_matrix, lead_matrix, row_weights
 from crossmix.solvers.system import PenalizedSystem, retention
 
 # The most dense columns, with one variance in the lead. The work grows as their cube.

@@ -1,6 +1,6 @@
 """How far the coefficients move without the rows of each level, with the variances held.
 
-For the rows I, with e the scores and Psi = V^-1 X as in ``passes.projection``, they move by about
+For the rows I, with e the scores and Psi = V^-1 X as in ``solvers.projection``, they move by about
 
     -(X'V^-1 X)^-1 Psi_I' Cov(y_I | all other rows) e_I.
 
@@ -18,13 +18,13 @@ import numpy as np
 from crossmix.design.rows import TermLayout
 from crossmix.estimators.sample import EstimationSample
 from crossmix.exceptions import DataError
-from crossmix.inference.passes.cells import cell_sums, number_cells
-from crossmix.inference.passes.projection import Projected, combinations_of_x, row_weights
 from crossmix.runtime.arrays import Array, matrix_root
 from crossmix.runtime.memory import require_memory
 from crossmix.shards import per_level
+from crossmix.shards.cells import cell_sums, number_cells
 from crossmix.shards.shard import Shard
 from crossmix.solvers.interface import Solver
+from crossmix.solvers.projection import Projected, combinations_of_x, row_weights
 from crossmix.solvers.solution import PenalizedSolution
 
 # All levels are solved for if that takes at most these seconds, on the scale of ``solvers.choice``.

@@ -10,29 +10,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from crossmix.design.rows import TermLayout
-from crossmix.inference.passes.projection import (
-    Projected,
-    block_matrix,
-    combinations_of_x,
-    row_weights,
-    without_lead,
-)
 from crossmix.runtime.arrays import TINY, Array, chunks
 from crossmix.shards import per_level
 from crossmix.shards.shard import Shard
 from crossmix.solvers.posterior import block_draws
+from crossmix.solvers.projection import (
+    COLUMNS_AT_ONCE,
+    Projected,
+    block_matrix,
+    combinations_of_x,
+    row_weights,
+    squared_residuals,
+    without_lead,
+)
 from crossmix.solvers.solution import PenalizedSolution
-
-_COLUMNS_AT_ONCE = 16  # The columns that are held for all of a shard's rows.
-
-
-def _squares(shard: Shard, projected: Projected) -> Array:
-    """Return each row's sum of squares of what the effects leave of the projected columns."""
-    total = np.zeros(len(shard.rows))
-    for part in chunks(projected.raw.shape[1], _COLUMNS_AT_ONCE):
-        scores = Projected(None, projected.raw[:, part], projected.block[:, part])(shard)
-        total += np.einsum("nk,nk->n", scores, scores)
-    return total / row_weights(shard) ** 2
 
 
 @dataclass(frozen=True)
@@ -56,7 +47,7 @@ class _SampledVariances:
 
     def __call__(self, shard: Shard) -> Array:
         block, total = block_matrix(shard, len(self.draws)), np.zeros(len(shard.rows))
-        for part in chunks(self.draws.shape[1], _COLUMNS_AT_ONCE):
+        for part in chunks(self.draws.shape[1], COLUMNS_AT_ONCE):
             scores = without_lead(shard, block @ self.draws[:, part])
             total += np.einsum("nk,nk->n", scores, scores)
         total *= self._of_levels(shard, self.known) / self._of_levels(shard, self.drawn)
@@ -81,7 +72,7 @@ def _sampled(solution: PenalizedSolution, seed: int) -> _SampledVariances:
 
 
 def _leverages(shard: Shard, fixed: Projected, random: Callable[[Shard], Array]) -> list[Array]:
-    of_fixed = _squares(shard, fixed)
+    of_fixed = squared_residuals(shard, fixed)
     return [row_weights(shard) * np.array([of_fixed + random(shard), of_fixed])]
 
 

@@ -5,16 +5,20 @@ the terms' names are, which can show that models are nested and cannot show that
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations_with_replacement
 
 import numpy as np
 
-from crossmix.design.design import CodedBatch, Design
-from crossmix.design.evaluation.values import OFFSET, RESPONSE
+from crossmix.design.coding import Coding
+from crossmix.design.design import CodedBatch
+from crossmix.design.evaluation.values import OFFSET, PREDICTOR, RESPONSE
 from crossmix.design.groups import Group
 from crossmix.design.response import code_response
+from crossmix.design.structures.compound import CompoundSymmetry
+from crossmix.design.structures.diagonal import Diagonal
+from crossmix.design.structures.structure import CovarianceStructure
 from crossmix.inference.term_tests import covers
 from crossmix.results.base import CrossedResults
 from crossmix.results.live_details import LiveDetails
@@ -73,6 +77,7 @@ def doubt_of_nesting(small: CrossedResults, large: CrossedResults) -> NestingDou
         return NestingDoubt("their weights differ")
     found = [_fixed_doubt(small, large, rows), _held_doubt(small, large)]
     found += [_family_doubt(small, large), _inflation_doubt(small, large, rows)]
+    found += [_dispersion_doubt(small, large, rows), _low_rank_doubt(small, large)]
     found += [_group_doubt(name, small, large, rows) for name in small._record.design.groups]
     return max(filter(None, found), key=lambda doubt: doubt.is_certain, default=None)
 
@@ -177,31 +182,64 @@ def _family_doubt(small: CrossedResults, large: CrossedResults) -> NestingDoubt 
     return None
 
 
-def _inflation_columns(design: Design, rows: CodedBatch) -> Array:
-    """Return the inflation's columns for these rows."""
-    assert design.inflation is not None
-    return design.inflation_rows(rows) @ design.inflation.matrix()
+def _own_columns(coding: Coding, rows: CodedBatch) -> Array:
+    """Return the columns of an inflation or a dispersion for these rows."""
+    return coding.raw_rows(rows.of(PREDICTOR), rows.length) @ coding.matrix()
+
+
+def _span_doubt(
+    what: str, inner: Coding, outer: Coding, rows: _SharedRows | None
+) -> NestingDoubt | None:
+    """Return a doubt unless the ``outer`` columns of ``what`` can reproduce the ``inner``."""
+    if rows is not None:
+        is_within = rows.within(partial(_own_columns, inner), partial(_own_columns, outer))
+    else:
+        terms = (each.term for each in inner.subterms)
+        is_within = all(
+            any(covers(each.term, term, outer) for each in outer.subterms) for term in terms
+        )
+    reason = f"the larger's {what} does not span the smaller's"
+    return None if is_within else NestingDoubt(reason, rows is not None)
 
 
 def _inflation_doubt(
     small: CrossedResults, large: CrossedResults, rows: _SharedRows | None
 ) -> NestingDoubt | None:
     """Return a doubt unless the larger's inflation can reproduce the smaller's."""
-    designs = small._record.design, large._record.design
-    inner, outer = (each.inflation for each in designs)
+    inner, outer = small._record.design.inflation, large._record.design.inflation
     if inner is None:
         return None
     if outer is None:
         return NestingDoubt("only the smaller has an inflation")
-    if rows is not None:
-        is_within = rows.within(*(partial(_inflation_columns, each) for each in designs))
-    else:
-        terms = (each.term for each in inner.subterms)
-        is_within = all(
-            any(covers(each.term, term, outer) for each in outer.subterms) for term in terms
-        )
-    reason = "the larger's inflation does not span the smaller's"
-    return None if is_within else NestingDoubt(reason, rows is not None)
+    return _span_doubt("inflation", inner, outer, rows)
+
+
+def _dispersion_doubt(
+    small: CrossedResults, large: CrossedResults, rows: _SharedRows | None
+) -> NestingDoubt | None:
+    """Return a doubt unless the larger's dispersion can reproduce the smaller's."""
+    inner, outer = small._record.design.dispersion, large._record.design.dispersion
+    if inner is None or not (inner.coding.predictors or inner.groups):
+        return None
+    if outer is None:
+        return NestingDoubt("only the smaller has a dispersion model")
+    if not _factors(small, inner.groups) <= _factors(large, outer.groups):
+        return NestingDoubt("the larger's dispersion lacks a random term of the smaller's")
+    return _span_doubt("dispersion", inner.coding, outer.coding, rows)
+
+
+def _factors(fit: CrossedResults, names: tuple[str, ...]) -> frozenset[float]:
+    """Return the checksums of these groups."""
+    return frozenset(fit._details.checksums.groups[name] for name in names)
+
+
+def _low_rank_doubt(small: CrossedResults, large: CrossedResults) -> NestingDoubt | None:
+    """Return a doubt unless the larger has at least as many traits for each pair of factors."""
+    ranks = {_factors(large, each.groups): each.rank for each in large._record.design.lowrank}
+    for each in small._record.design.lowrank:
+        if ranks.get(_factors(small, each.groups), 0) < each.rank:
+            return NestingDoubt(f"the larger has fewer traits for {each.name!r}")
+    return None
 
 
 def _held(fit: CrossedResults) -> dict[tuple[float | None, str], tuple[str, float]]:
@@ -210,7 +248,7 @@ def _held(fit: CrossedResults) -> dict[tuple[float | None, str], tuple[str, floa
     found: dict[tuple[float | None, str], tuple[str, float]] = {
         (checksums[name], column): (label, values[label])
         for name, group in record.design.groups.items()
-        for column, label in zip(group.columns, group.labels, strict=True)
+        for column, label in zip(group.shown_columns, group.shown_labels, strict=True)
         if label in record.held
     }
     if RESIDUAL in record.held:
@@ -223,7 +261,9 @@ def _held_doubt(small: CrossedResults, large: CrossedResults) -> NestingDoubt | 
     same value. A variance that the smaller lacks counts as held at zero."""
     held, checksums = _held(small), small._details.checksums.groups
     groups = small._record.design.groups.values()
-    present = {(checksums[group.name], column) for group in groups for column in group.columns}
+    present = {
+        (checksums[group.name], column) for group in groups for column in group.shown_columns
+    }
     for key, (label, value) in _held(large).items():
         own = held[key][1] if key in held else np.nan if key in present else 0.0
         if not np.isclose(own, value, atol=_HELD_TOL * large.scale):
@@ -247,19 +287,21 @@ def _group_doubt(
     inner, checksum = small._record.design.groups[name], small._details.checksums.groups[name]
     zero = {key[1] for key, (_, value) in _held(small).items() if key[0] == checksum and not value}
     needed, groups = _free_entries(inner, zero), large._record.design.groups.values()
-    if not needed or any(_implies(outer, inner) for outer in groups):
+    if not inner.series and (not needed or any(_implies(outer, inner) for outer in groups)):
         return None
     alike = [each for each in groups if large._details.checksums.groups[each.name] == checksum]
     if not alike:
         return NestingDoubt(f"the larger has no random term for {name!r}")
     outer = next((each for each in alike if each.name == name), alike[0])
-    if not _is_unrestricted(outer):
-        is_same = (inner.structures, inner.columns) == (outer.structures, outer.columns)
-        return (
-            None
-            if is_same
-            else NestingDoubt(f"their covariance structures for {name!r} differ", False)
-        )
+    if inner.series not in (None, outer.series):
+        return NestingDoubt(f"only the smaller has that ar1() for {name!r}")
+    if inner.shown_columns == ["Intercept"] and outer.autoregressions:  # A correlation of one.
+        return None
+    if not _is_unrestricted(outer) or outer.series:
+        pairs = [[(each, own) for own in outer.structures] for each in inner.structures]
+        if all(any(_is_within(inner, outer, *pair) for pair in own) for own in pairs):
+            return None
+        return NestingDoubt(f"their covariance structures for {name!r} differ", False)
     if needed <= _free_entries(outer, set()):
         return None
     reason = f"the larger lacks some of the smaller's variances or covariances for {name!r}"
@@ -271,6 +313,21 @@ def _group_doubt(
         if not any(rows.within(own, span) for span in spans):
             return NestingDoubt(reason)
     return None
+
+
+def _is_within(
+    inner: Group, outer: Group, own: CovarianceStructure, other: CovarianceStructure
+) -> bool:
+    """Return whether a structure of ``inner`` is plainly a special case of one of ``outer``."""
+    columns, others = (
+        [inner.columns[k] for k in own.columns],
+        [outer.columns[k] for k in other.columns],
+    )
+    if isinstance(own, Diagonal) and isinstance(other, Diagonal | CompoundSymmetry):
+        return set(columns) <= set(others)
+    if other.is_unrestricted and len(other.blocks) == 1 and not other.zeros:
+        return set(columns) <= set(others)
+    return columns == others and replace(own, columns=other.columns) == other
 
 
 def _is_unrestricted(group: Group) -> bool:

@@ -118,7 +118,7 @@ def anova(
     columns = ["method", "n_params", "aic", "bic", "llf"]
     table = pd.DataFrame(
         [[getattr(fit, name) for name in columns] for fit in listed],
-        [fit.formula + f", {fit._record.family_name}" * are_mixed for fit in listed],
+        [_label(fit) + f", {fit._record.family_name}" * are_mixed for fit in listed],
         columns,
     )
     table["chi2"], table["df"] = (2 * table["llf"].diff()).clip(lower=0), table["n_params"].diff()
@@ -128,6 +128,12 @@ def anova(
             table.iloc[line, table.columns.get_indexer(["chi2", "df"])] = np.nan
         _warn_of_unequal_accuracy(small, large)
         _warn_of_sampled_likelihoods(small, large)
+    if any(fit._record.traits for fit in listed):
+        warn(
+            "With lowrank() the log-likelihood is a lower bound, so these tests are not exact. "
+            "Compare such fits by their errors on rows that were held out.",
+            InferenceWarning,
+        )
     table["pvalue"] = special.chdtrc(table["df"].where(table["df"] > 0), table["chi2"])
     if bootstrap is not None:
         tests = [
@@ -137,6 +143,12 @@ def anova(
         table["pvalue_chi2"] = table["pvalue"]
         table[["pvalue", "failures"]] = np.array([(np.nan, np.nan), *tests])
     return table
+
+
+def _label(fit: CrossedResults) -> str:
+    """Return a fit's formula, with its dispersion if it has one."""
+    dispersion = fit._record.design.dispersion
+    return fit.formula if dispersion is None else f"{fit.formula}, dispersion={dispersion.text!r}"
 
 
 def _warn_of_unequal_accuracy(first: CrossedResults, second: CrossedResults) -> None:
@@ -180,8 +192,8 @@ def _ruled_out(small: CrossedResults, large: CrossedResults) -> bool:
         )
     else:
         message = (
-            f"{small.formula!r} may not be nested in {large.formula!r}: {doubt.reason}, and the "
-            "rows that would tell cannot be matched in memory. The test holds only if it is."
+            f"{small.formula!r} may not be nested in {large.formula!r}: {doubt.reason}, and that "
+            "could not be settled. The test holds only if it is."
         )
     warn(message, InferenceWarning)
     return doubt.is_certain

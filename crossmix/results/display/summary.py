@@ -8,10 +8,12 @@ import pandas as pd
 
 from crossmix.estimators.methods import WITHOUT_LIKELIHOOD
 from crossmix.results.display.shown_fit import ShownFit
+from crossmix.results.extensions.tables import dispersion_tables, low_rank_results
 from crossmix.results.families.parameters import own_table
 from crossmix.results.record import RESIDUAL, FitRecord, VarianceErrors
 from crossmix.results.report import Report, Table, facts, number
 from crossmix.results.wald import two_sided, variance_interval
+from crossmix.runtime.arrays import TINY
 
 # Each method's name as it is printed.
 METHODS = {
@@ -27,6 +29,7 @@ METHODS = {
 _LIKELIHOOD_ROWS = 200_000
 # What a line of the family's own parameters is called, where its label does not say.
 _HEADINGS = {"thresholds": "threshold", "inflation_params": "inflation"}
+_NOTABLE_GAP = 0.01  # Two correlations of ``ar1`` that differ by this much are both shown.
 _STAR_LEVELS = (0.1, 0.05, 0.01)  # A p-value gets a star for each of these that it is below.
 
 
@@ -103,39 +106,91 @@ def _own_parameters(record: FitRecord, name: str, alpha: float) -> Table:
     return Table(list(columns), list(zip(*columns.values(), strict=True)))
 
 
-def _variances(fit: ShownFit, record: FitRecord, errors: VarianceErrors) -> Table:
-    """Return the table of the variances, each with its correlations with the group's earlier
-    columns."""
-    correlations = []
-    for covariance in (each.to_numpy() for each in fit.cov_re.values()):
+def _dispersion(record: FitRecord, alpha: float) -> list[Table]:
+    """Return the tables of the model for the log of the residual variance."""
+    ends = f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"
+    fixed, random = dispersion_tables(record, alpha)
+    z = (fixed.estimate / fixed.std_error).to_numpy()
+    tests = zip(z, two_sided(z, np.full(len(z), np.inf)), strict=True)
+    rows = [
+        [
+            name,
+            *map(number, line[:2]),
+            *(f"{each:.3f}" for each in test),
+            *(number(each, 3) for each in line[2:]),
+        ]
+        for (name, *line), test in zip(fixed.itertuples(), tests, strict=True)
+    ]
+    tables = [Table(["log residual variance", "coef", "std err", "z", "P>|z|", *ends], rows)]
+    rows = [[name, *map(number, line)] for name, *line in random.itertuples()]
+    return tables + [Table(["", "variance", "std err", *ends], rows)] * bool(rows)
+
+
+def _variance_lines(fit: ShownFit, record: FitRecord) -> dict[int, tuple[str, str]]:
+    """Return the label of each variance that is shown, and its correlations with the group's
+    earlier columns, by its position in ``vcomp``. An ``ar1`` term has one line, with the
+    correlation of its nearest two times."""
+    found, first = {}, 0
+    for name, frame in fit.cov_re.items():
+        group = record.design.groups[name]
+        covariance, labels = frame.to_numpy(), group.shown_labels
         sizes = np.sqrt(np.diag(covariance))
-        for a, line in enumerate(covariance):
-            shown = [
-                f"{line[b] / sizes[a] / sizes[b]:.3f}" if line[b] and sizes[a] * sizes[b] else "."
-                for b in range(a)
-            ]
-            correlations.append(" ".join(shown) if set(shown) - {"."} else "")
-    labels, values = record.labels, list(fit.vcomp)
+        correlations = covariance / np.maximum(np.outer(sizes, sizes), TINY)
+        apart = {k for places in group.autoregressions for k in places}
+        others = [k for k in range(len(labels)) if k not in apart]
+        for count, a in enumerate(others):
+            shown = [f"{each:.3f}" if each else "." for each in correlations[a, others[:count]]]
+            found[first + a] = labels[a], " ".join(shown) if set(shown) - {"."} else ""
+        for a, b, *rest in group.autoregressions:
+            label = f"{group.name}: ar1, {len(rest) + 2} times"
+            found[first + a] = label, f"{correlations[a, b]:.3f}" if sizes[a] else ""
+        first += len(labels)
+    return dict(sorted(found.items()))
+
+
+def _variances(fit: ShownFit, record: FitRecord, errors: VarianceErrors) -> Table:
+    """Return the table of the variances."""
+    lines, labels = _variance_lines(fit, record), [*record.labels, RESIDUAL]
+    values = [*fit.vcomp, record.scale]
     if record.estimates_scale:
-        labels, values = [*labels, RESIDUAL], [*values, record.scale]
+        lines[len(values) - 1] = RESIDUAL, ""
     rows = [
         [
             label,
-            number(value),
-            "held" if label in record.held else number(error),
-            number(value**0.5),
-            shown,
+            number(values[k]),
+            "held" if labels[k] in record.held else number(errors.errors[k]),
+            number(values[k] ** 0.5),
+            correlations,
         ]
-        for label, value, error, shown in zip(
-            labels, values, errors.errors, [*correlations, ""], strict=False
-        )
+        for k, (label, correlations) in lines.items()
     ]
+    for name, found in low_rank_results(record).items():
+        traits = found.variances.items()
+        rows[-1:-1] = [[f"{name}: trait {k}", number(v), "", number(v**0.5), ""] for k, v in traits]
+    if record.dispersion is not None:
+        rows[-1][0] = "Residual, typical"
     if record.method == "schall":
         rows[-1][0], rows[-1][3] = "Dispersion", ""
-    count = 4 + any(correlations)
+    count = 4 + any(row[4] for row in rows)
     return Table(
         ["", "variance", "std err", "std dev", "corr"][:count], [row[:count] for row in rows]
     )
+
+
+def _lag_notes(fit: ShownFit, record: FitRecord) -> list[str]:
+    """Return a note for each ``ar1`` term whose nearest times are no guide to its usual ones."""
+    notes = []
+    for name, frame in fit.cov_re.items():
+        for places in record.design.groups[name].autoregressions:
+            steps = frame.to_numpy()[places[:-1], places[1:]] / (
+                frame.iloc[places[0], places[0]] + TINY
+            )
+            if abs(steps[0] - (usual := float(np.median(steps)))) > _NOTABLE_GAP:
+                notes.append(
+                    f"The correlation shown for ar1() of {name} is that of the nearest two times. "
+                    f"That of two usual neighbours is {usual:.3f}."
+                )
+    return notes
 
 
 def summarize(fit: ShownFit, record: FitRecord, errors: VarianceErrors, alpha: float) -> Report:
@@ -161,9 +216,17 @@ def summarize(fit: ShownFit, record: FitRecord, errors: VarianceErrors, alpha: f
         notes.append("Degrees of freedom are Satterthwaite's.")
     if _shows_likelihood(record) and fit.llf_error:
         notes.append(f"The log-likelihood has a Monte Carlo error of {fit.llf_error:.2g}.")
+    notes += _lag_notes(fit, record)
+    if record.traits:
+        notes.append(
+            "With lowrank() the fit is variational, and its log-likelihood is a lower bound."
+        )
+    if design.dispersion is not None and design.dispersion.groups:
+        notes.append("With random terms in the dispersion, the log-likelihood is an approximation.")
     kind = "Linear" if record.family.is_linear else "Generalized Linear"
     tables = [_header(fit, record), _coefficients(fit, alpha), _variances(fit, record, errors)]
     tables += [_own_parameters(record, name, alpha) for name in record.family.estimated]
+    tables += [] if design.dispersion is None else _dispersion(record, alpha)
     return Report(
         f"Crossed {kind} Mixed Model Results", tables, notes, f"Formula: {design.formula}"
     )
@@ -187,14 +250,23 @@ def tidy_table(
 
     for name, table in fit.cov_re.items():
         group, terms = record.design.groups[name], table.columns
-        for term in terms:
-            add_variance(name, term, table.loc[term, term], len(group.levels))
-        for a, b in (pair for block in group.blocks for pair in combinations(block, 2)):
+        for term, value in zip(terms, np.diag(table), strict=True):
+            add_variance(name, term, value, len(group.levels))
+        blocks = [*group.blocks, *([group.autoregressions[-1][:2]] if group.series else [])]
+        for a, b in (pair for block in blocks for pair in combinations(block, 2)):
             lines.append(
                 ("covariance", name, f"{terms[a]}, {terms[b]}", table.iloc[a, b], *[np.nan] * 3)
             )
     if record.estimates_scale:
         add_variance(RESIDUAL, None, record.scale, 1)
+    for name, found in low_rank_results(record).items():
+        lines += [
+            ("trait", name, str(k), each, *[np.nan] * 3) for k, each in found.variances.items()
+        ]
+    if record.dispersion is not None:
+        fixed_part, random = dispersion_tables(record, alpha)
+        lines += [("dispersion", None, *line) for line in fixed_part.itertuples()]
+        lines += [("dispersion", name, "Intercept", *line) for name, *line in random.itertuples()]
     for name in record.family.estimated:
         effect = _HEADINGS.get(name, "family")
         lines += [(effect, None, *line) for line in own_table(record, name, alpha).itertuples()]
@@ -209,6 +281,11 @@ def _own_numbers(record: FitRecord, column: str) -> dict[str, float]:
         if name != "scale"
         for label, value in own_table(record, name)[column].items()
     }
+
+
+def _variance_cells(fit: ShownFit, record: FitRecord) -> dict[str, str]:
+    values, lines = fit.vcomp.to_numpy(), _variance_lines(fit, record)
+    return {f"Var({label})": number(values[k]) for k, (label, _) in lines.items()}
 
 
 def side_by_side(
@@ -235,7 +312,7 @@ def side_by_side(
         for estimate, error in zip(estimates, errors, strict=True)
         for row in (estimate, ["", *error[1:]])
     ]
-    rows += lines([{f"Var({k})": number(v) for k, v in fit.vcomp.items()} for fit in fits])
+    rows += lines(list(map(_variance_cells, fits, records)))
     rows += lines(
         [{"Scale": number(f.scale), "Method": METHODS[f.method], "N": str(f.nobs)} for f in fits]
     )

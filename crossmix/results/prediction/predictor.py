@@ -17,7 +17,9 @@ from crossmix.design.rows import CONSTANT
 from crossmix.exceptions import AliasedWarning, DataWarning, warn
 from crossmix.formula.scope import suggest_column
 from crossmix.inference.loadings import Loadings
+from crossmix.results.prediction.extensions import interaction_variance, interactions
 from crossmix.results.prediction.row_sizes import SIZE, SizeReader
+from crossmix.results.prediction.series import Neighbours
 from crossmix.results.record import FitRecord
 from crossmix.results.report import listing
 from crossmix.runtime.arrays import Array, chunks
@@ -89,7 +91,9 @@ class Predictor:
         for name in self.groups:
             codes, effects = rows.values[GROUP, name], record.effects[design.position(name)]
             eta += (effects.take(codes, axis=0) * self._known_columns(rows, name)).sum(axis=1)
-        return eta
+        if record.series and design.layout.lead.name in self.groups:
+            eta += Neighbours.of(record, rows).mixed(record.series.means)
+        return eta + interactions(record, self.groups, rows) if record.traits else eta
 
     def _known_columns(self, rows: CodedBatch, name: str) -> Array:
         """Return a group's columns, with zeros in the rows whose level is new."""
@@ -126,8 +130,12 @@ class Predictor:
             if (name in self.groups) == conditioned:
                 columns = design.group_columns(rows, name)
                 variance = (columns @ covariance * columns).sum(axis=1)
+                if design.groups[name].series and self.record.series:
+                    variance += (
+                        covariances[-1][0, 0] if covariances else self.record.series.variance
+                    )
                 total += variance * (rows.values[GROUP, name] < 0) if conditioned else variance
-        return total
+        return total + interaction_variance(self.record, self.groups, rows, conditioned)
 
     def error_variance(self, rows: CodedBatch) -> Array:
         """Return the variance of each row's error in ``linear`` that comes from estimating the
@@ -141,6 +149,10 @@ class Predictor:
         codes = {design.position(name): rows.values[GROUP, name] for name in self.groups}
         for name, (k, own) in zip(self.groups, codes.items(), strict=True):
             columns, picked = self._known_columns(rows, name), loadings.terms[k].take(own, axis=0)
+            if not k and self.record.series:
+                near = Neighbours.of(self.record, rows)
+                columns, total = columns - near.mixed(near.found.gains), total + near.variances
+                shared += 0.0 if loadings.cells is None else near.mixed(loadings.cells)
             shared[:, shared.shape[1] - picked.shape[2] :] += np.einsum(
                 "na,nak->nk", columns, picked
             )
@@ -178,6 +190,7 @@ class RowMap:
     is_training: bool = False  # Whether the frames are the fit's own data.
     all_slopes: bool = False  # Whether the groups not conditioned on need their columns.
     sizes: SizeReader | None = None
+    with_noise: bool = False  # Whether the dispersion's columns are needed.
 
     @cached_property
     def variables(self) -> Variables:
@@ -185,7 +198,9 @@ class RowMap:
         design, groups = self.predictor.record.design, self.predictor.groups
         if self.is_training:
             return design.variables
-        keys = design.keys_to_predict(groups, design.groups if self.all_slopes else groups)
+        keys = design.keys_to_predict(
+            groups, design.groups if self.all_slopes else groups, self.with_noise
+        )
         return replace(design.variables.only(keys), missing="drop")
 
     @property

@@ -8,6 +8,7 @@ from scipy import special
 from crossmix.design.design import CodedBatch
 from crossmix.design.evaluation.values import GROUP, RESPONSE
 from crossmix.design.response import code_response
+from crossmix.results.prediction.extensions import log_variance
 from crossmix.results.prediction.predictor import Predictor
 from crossmix.results.prediction.row_sizes import sizes_of
 from crossmix.runtime.arrays import TINY, Array
@@ -28,6 +29,9 @@ def residual_of(predictor: Predictor, kind: str, rows: CodedBatch) -> Array:
         chances = below + _uniforms(y, rows) * (up_to - below)
         return special.ndtri(np.clip(chances, TINY, 1 - _SURE))
     weights = np.prod([each for each in (rows.weights(), trials) if len(each)], axis=0)
+    if record.dispersion is not None:
+        mean, variance = log_variance(record, predictor.groups, rows)
+        weights = weights * np.exp(variance / 2 - mean)
     return family.residuals(kind, y, eta, weights, record.scale)
 
 

@@ -128,6 +128,7 @@ class Rowwise:
             is_training=data is None,
             all_slopes=True,
             sizes=sizes,
+            with_noise=True,
         )
         source = mapping.select(source)
         if isinstance(source, FrameSource):
@@ -162,7 +163,7 @@ class Rowwise:
         if source.length is not None:
             require_room(source.length, int(nsim or 1))
         sizes = size_reader(self.record.design, source, weights, data is None)
-        mapping = RowMap(every, kept.linear, None, data is None, sizes=sizes)
+        mapping = RowMap(every, kept.linear, None, data is None, sizes=sizes, with_noise=True)
         source = mapping.select(source)
         if not isinstance(source, FrameSource):
             raise NotAvailableError("simulate needs rows in memory. Pass some of them as data=.")

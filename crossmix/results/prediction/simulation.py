@@ -8,8 +8,10 @@ import pandas as pd
 from crossmix.design.design import CodedBatch
 from crossmix.design.evaluation.values import GROUP
 from crossmix.design.evaluation.variables import Batch
+from crossmix.results.prediction.extensions import known_codes, log_variance, trait_means
 from crossmix.results.prediction.predictor import Predictor
 from crossmix.results.prediction.row_sizes import sizes_of
+from crossmix.results.prediction.series import drawn_series
 from crossmix.results.record import FitRecord
 from crossmix.runtime.arrays import Array, matrix_root
 from crossmix.runtime.memory import require_memory
@@ -45,19 +47,43 @@ def simulate_rows(
             columns *= (rows.values[GROUP, name] < 0)[:, None]
         for column in columns.T:
             eta += column[:, None] * random.normal(size=(len(labels.levels), count))[labels.codes]
-    return _respond(record, eta, rows, random)
+
+    def new_effects(term: int) -> Array:
+        """Return (rows, count) standard normal effects of a term's levels, or zero for those
+        kept."""
+        labels: Any = batch.values[GROUP, record.design.layout.terms[term].name]
+        is_new = known_codes(record, kept.groups, rows, term) < 0
+        return random.normal(size=(len(labels.levels), count))[labels.codes] * is_new[:, None]
+
+    if record.series:
+        levels: Any = batch.values[GROUP, record.design.layout.lead.name]
+        drawn = drawn_series(record, levels.codes, record.design.times(rows), count, random)
+        eta += drawn * (known_codes(record, kept.groups, rows, 0) < 0)[:, None]
+    for traits in record.traits:
+        u, v = trait_means(record, kept.groups, rows, traits)
+        for k, spread in enumerate(np.sqrt(traits.variances)):
+            first, second = new_effects(traits.terms[0]), spread * new_effects(traits.terms[1])
+            eta += first * (v[:, k, None] + second) + u[:, k, None] * second
+    logs = np.zeros((1, 1))
+    if (noise := record.dispersion) is not None:
+        logs = log_variance(record, kept.groups, rows)[0][:, None]
+        for term, variance in zip(noise.terms, noise.variances, strict=True):
+            logs = logs + np.sqrt(variance) * new_effects(term)
+    return _respond(record, eta, rows, np.exp(logs), random)
 
 
-def _respond(record: FitRecord, eta: Array, rows: CodedBatch, random: np.random.Generator) -> Array:
-    """Draw a response for each linear predictor. A row whose predictor or size is unknown gives
-    NaN, and is set to zero in ``eta``, in place."""
+def _respond(
+    record: FitRecord, eta: Array, rows: CodedBatch, noise: Array, random: np.random.Generator
+) -> Array:
+    """Draw a response for each linear predictor, with the residual variance times ``noise``. A row
+    whose predictor or size is unknown gives NaN, and is set to zero in ``eta``, in place."""
     sizes, family = (
         sizes_of(record.design, rows),
         record.family.on(record.design.inflation_rows(rows)),
     )
     unknown = np.isnan(eta[:, 0] + sizes)
     eta[unknown], sizes = 0.0, np.where(unknown, 1.0, sizes)[:, None]
-    draws = family.draw(eta, sizes, record.scale, random)
+    draws = family.draw(eta, sizes / noise, record.scale, random)
     draws[unknown] = np.nan
     return draws
 

@@ -11,7 +11,7 @@ from crossmix.inference.checks import common
 from crossmix.inference.checks.common import Finding
 from crossmix.inference.checks.run import Checker, adjusted_pvalues
 from crossmix.results.live_details import LiveDetails
-from crossmix.results.questions.repair import repaired
+from crossmix.results.questions.repair import proposed_dispersion, repaired
 from crossmix.results.record import FitRecord
 from crossmix.results.report import Report, Table
 from crossmix.results.wald import check_alpha
@@ -21,10 +21,7 @@ from crossmix.results.wald import check_alpha
 _NOTABLE_CHANGE, _NOTABLE_SHIFT = 0.1, 0.5
 _MOST_WATCHED = 48  # The most coefficients whose errors are watched. The narrowest terms go first.
 _MOST_SHOWN = 8  # The report has at most this many findings, to stay short.
-_LINEAR_ADVICE = (
-    "Pass weights= that are one over each row's variance, transform the response, or use "
-    "cov_type='cluster'."
-)
+_LINEAR_ADVICE = "Model it with dispersion=, or if it grows with the mean, transform the response."
 _ALIASED_ADVICE = "Some of its means repeat other columns, so the formula has no term for them."
 _COLUMNS = [
     "check",
@@ -73,6 +70,8 @@ class ModelCheck:
         or the shift beyond a half.
     formula : str
         The formula with terms for the flagged findings, as far as a formula can mend them.
+    dispersion : str or None
+        The ``dispersion=`` to fit that formula with. It has terms for any unequal variance.
     """
 
     def __init__(self, details: LiveDetails, alpha: float, seed: int) -> None:
@@ -100,6 +99,7 @@ class ModelCheck:
         self._flagged = [findings[k] for k in order if flags[k]]
         self._minor = int((pvalues < alpha).sum()) - len(self._flagged)
         self.formula, self._mended = repaired(record.design, record.written_formula, self._flagged)
+        self.dispersion = proposed_dispersion(record.design, self._flagged)
 
     def _subject(self, finding: Finding) -> tuple[str, str]:
         """Return the names of a finding's predictor and of its factor."""
@@ -165,9 +165,11 @@ class ModelCheck:
                 f"Significant, but too small to matter: {self._minor} more. Each changes no "
                 f"standard error by {_NOTABLE_CHANGE:.0%}, and moves no coefficient by half of one."
             )
-        if self._mended:
+        old = self._record.design.dispersion
+        if self._mended or self.dispersion != (old and old.text):
+            model = self.formula + f", with dispersion={self.dispersion!r}" * bool(self.dispersion)
             notes.append(
-                f"Fit this, and check again, since one fault can look like another: {self.formula}"
+                f"Fit this, and check again, since one fault can look like another: {model}"
             )
         tables = [Table(["check", "tests", "flagged"], rows)]
         return Report("Checks of the Model", tables, notes, self._record.design.formula)

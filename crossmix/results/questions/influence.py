@@ -80,5 +80,6 @@ class Influence:
         with self._details.fitted() as (job, estimate):
             solver = job.sample.choice.for_side_search(job.solver, False)
             moves = level_moves(job.sample, estimate.solution, solver, record.design.position(name))
-        levels = record.frame(name, record.effects[record.design.position(name)]).index
-        return pd.DataFrame(moves[:, int(record.hides_intercept) :], levels, record.names)
+        return pd.DataFrame(
+            moves[:, int(record.hides_intercept) :], record.levels(name), record.names
+        )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from crossmix.exceptions import NotAvailableError
 from crossmix.inference.ranks import rank_intervals
 from crossmix.results.live_details import LiveDetails
 from crossmix.results.prediction.predictor import chosen_groups
@@ -33,6 +34,14 @@ class FollowUpResults(RandomTermResults):
             raise needs_data(what)
         return self._refitter
 
+    def _refuse_traits(self, what: str) -> None:
+        """Raise that the method ``what`` is not offered, if the fit has traits or a series."""
+        self._refuse_series(f"{what}()")
+        if self._record.traits:
+            raise NotAvailableError(
+                f"{what}() is not offered with lowrank(). Use it on the fit without that term."
+            )
+
     def check(self, alpha: float = 0.05, *, seed: int = 0) -> ModelCheck:
         """Test whether this model is naive too, in O(N) and with no refit.
 
@@ -54,6 +63,7 @@ class FollowUpResults(RandomTermResults):
         >>> cm.gls("Reaction ~ Days + (1|Subject)", data).fit().check().formula
         'Reaction ~ Days + (Days|Subject)'
         """
+        self._refuse_traits("check")
         with progress_bar("auto"):
             return ModelCheck(self._live("check"), alpha, seed)
 
@@ -139,7 +149,9 @@ class FollowUpResults(RandomTermResults):
         """Return a group's name, and the position of its column ``term``. None chooses the first
         group, or the first column."""
         (name, *_) = chosen_groups(self._record, True if group is None else group)
-        columns = self._record.design.groups[name].columns
+        columns = self._record.design.groups[name].shown_columns
+        if not columns:
+            raise ValueError(f"{name!r} has no random effects. Add (1|{name}) to the formula.")
         if term is not None and term not in columns:
             raise ValueError(f"{name!r} has no random {term!r}. Its terms are {columns}.")
         return name, columns.index(term or columns[0])
@@ -166,6 +178,7 @@ class FollowUpResults(RandomTermResults):
             ``rank``, where one is the largest; and ``rank_lower`` and ``rank_upper``.
         """
         check_alpha(alpha)
+        self._refuse_series("compare_levels()")
         (name, k), details = self._column(group, term), self._live("compare_levels")
         effects, spreads = (
             each[name].iloc[:, k] for each in (self.random_effects, self.random_effects_sd)
@@ -185,4 +198,5 @@ class FollowUpResults(RandomTermResults):
     def get_influence(self) -> Influence:
         """Return the leverage and Cook's distance of each row, and the influence of each level.
         They are found with the variances held, and need no refit."""
+        self._refuse_traits("get_influence")
         return Influence(self, self._live("get_influence"))

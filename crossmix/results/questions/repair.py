@@ -5,29 +5,21 @@ from dataclasses import replace
 from crossmix.design.coding import Categorical, size_of
 from crossmix.design.design import Design
 from crossmix.design.evaluation.values import WEIGHT
+from crossmix.design.groups import Group
 from crossmix.design.structures.table import by_keyword
-from crossmix.formula.parser import RandomTerm, parse, plain_name, summands, without_c
+from crossmix.formula.parser import RandomTerm, parse, plain_name, random_part, summands, without_c
 from crossmix.formula.scanner import scan
-from crossmix.inference.checks.common import CORRELATED, INTERACTION, SLOPE, Finding
+from crossmix.inference.checks.common import CORRELATED, INTERACTION, SLOPE, UNEQUAL, Finding
 
 # One repair mends at most this many findings. Smaller ones may be only echoes of these, and a model
 # with all of them can be slow to fit.
 _MOST_MENDED = 5
 
 
-def _written(term: RandomTerm) -> str:
-    """Return a random term as text."""
-    columns = [":".join(each) for each in term.columns if each]
-    if () not in term.columns or not columns:
-        columns.insert(0, "1" if () in term.columns else "0")
-    bar = "|" if term.correlated else "||"
-    return f"{term.structure or ''}({' + '.join(columns)}{bar}{':'.join(term.grouping)})"
-
-
-def _with_slope(terms: list[RandomTerm], group: str, slope: tuple[str, ...]) -> list[RandomTerm]:
+def _with_slope(terms: list[RandomTerm], group: Group, slope: tuple[str, ...]) -> list[RandomTerm]:
     """Return the terms with a slope, which is correlated with the group's intercept if it has one.
     Otherwise the model would depend on the slope's origin."""
-    own = [k for k, each in enumerate(terms) if each.group == group]
+    own = [k for k, each in enumerate(terms) if each.group == group.name]
     for k in (k for k in own if () in terms[k].columns and terms[k].structure is None):
         term, others = terms[k], tuple(filter(None, terms[k].columns))
         joined = [replace(term, columns=(*term.columns, slope))]
@@ -35,7 +27,7 @@ def _with_slope(terms: list[RandomTerm], group: str, slope: tuple[str, ...]) -> 
             joined = [replace(term, columns=((), slope), correlated=True)]
             joined += [replace(term, columns=others)] * bool(others)
         return [*terms[:k], *joined, *terms[k + 1 :]]
-    return [*terms, RandomTerm((slope,), terms[own[0]].grouping)]
+    return [*terms, RandomTerm((slope,), group.grouping)]
 
 
 def _means(design: Design, variables: tuple[str, ...], grouping: tuple[str, ...]) -> str:
@@ -78,14 +70,35 @@ def repaired(design: Design, formula: str, findings: list[Finding]) -> tuple[str
             known = [set(map(plain_name, own.grouping)) for own in terms]
             terms += [term] * (set(map(plain_name, term.grouping)) not in known)
         else:
-            terms = _with_slope(terms, group.name, each.variables)
+            terms = _with_slope(terms, group, each.variables)
     if not mended:
         return formula, []
     tilde = text.find("~")[0]
     fixed = [
         f"{sign} {piece.source}"
         for sign, piece in summands(text[tilde + 1 :])
-        if "|" not in piece.skeleton and piece.source.partition("(")[0].strip() not in by_keyword()
+        if random_part(piece, by_keyword())[1] is None
     ]
-    right = " ".join([*fixed, *(f"+ {each}" for each in (*added, *map(_written, terms)))])
+    right = " ".join([*fixed, *(f"+ {each}" for each in (*added, *(own.text for own in terms)))])
     return f"{text[:tilde].strip().source} ~ {right.removeprefix('+ ')}", mended
+
+
+def proposed_dispersion(design: Design, findings: list[Finding]) -> str | None:
+    """Return the model's ``dispersion=``, with a term for each finding of unequal variance that has
+    one. A number that it has already gets its square."""
+    old = design.dispersion
+    pieces, known = [old.text] if old else [], old.coding.predictors if old else {}
+    for each in [each for each in findings if each.check == UNEQUAL][:_MOST_MENDED]:
+        if each.terms:
+            group = design.groups[design.layout.terms[each.terms[0]].name]
+            is_new = not (old and group.name in old.groups)
+            pieces += [RandomTerm(((),), group.grouping).text] * is_new
+        elif set(each.variables) <= set(design.predictors):
+            term, predictor = ":".join(each.variables), design.predictors[each.variables[0]]
+            is_number = not isinstance(predictor, Categorical) and size_of(predictor) == 1
+            square = f"I(({term}) ** 2)" if not term.isidentifier() else f"I({term} ** 2)"
+            if term not in known:
+                pieces.append(term)
+            elif is_number and square not in known:
+                pieces.append(square)
+    return " + ".join(dict.fromkeys(pieces)) or None

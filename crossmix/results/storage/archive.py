@@ -17,7 +17,7 @@ from crossmix._version import __version__
 from crossmix.exceptions import SavedFitError
 
 # Every file's heading has these. Files of this version or an earlier one can be read.
-FORMAT, VERSION = "crossmix fit", 5
+FORMAT, VERSION = "crossmix fit", 6
 _DOCUMENT = "fit.json"  # The member of the zip file that holds the JSON document.
 
 

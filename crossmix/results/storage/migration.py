@@ -47,6 +47,12 @@ def from_version_4(document: dict[str, Any]) -> None:
         changes["unadjusted"] = None
 
 
+def from_version_5(document: dict[str, Any]) -> None:
+    """Bring a ``document`` of version 5 to version 6, in place. No model then had a dispersion, a
+    low-rank interaction or a series."""
+    document["fit"] |= {"dispersion": None, "traits": [], "series": None}
+
+
 def _aliasing(basis: dict[str, Any], coding: Coding) -> dict[str, Array | None]:
     """Return the fields of ``OrthonormalBasis`` that version 1 lacks, as far as they can be found.
 

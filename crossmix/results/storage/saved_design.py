@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import asdict
 from typing import Any, cast
 
 import numpy as np
@@ -10,8 +11,10 @@ import pandas as pd
 from crossmix.design.coding import Categorical, Coding, Numeric, Subterm
 from crossmix.design.design import Design
 from crossmix.design.evaluation.variables import Variables
+from crossmix.design.extensions import DispersionModel, LowRank
 from crossmix.design.groups import Group
 from crossmix.design.response import Response
+from crossmix.design.structures.series import Series
 from crossmix.design.structures.table import dump_structures, load_structures
 from crossmix.exceptions import SavedFitError
 from crossmix.families.family import Family
@@ -126,6 +129,11 @@ def _load_coding(saved: dict[str, Any], predictors: Mapping[str, Any]) -> Coding
     )
 
 
+def _load_series(saved: dict[str, Any] | None) -> Series | None:
+    """Rebuild a group's series. Files before version 6 have none."""
+    return Series(saved["code"], tuple(saved["columns"]), tuple(saved["times"])) if saved else None
+
+
 def _dump_family(family: Family) -> dict[str, Any]:
     """Return the family's name, its parameters, and which are held. The record has the link."""
     return {"family": family.name, "parameters": dict(family.parameters), "held": family.held}
@@ -133,7 +141,7 @@ def _dump_family(family: Family) -> dict[str, Any]:
 
 def dump_design(design: Design) -> dict[str, Any]:
     """Return a design as a document of JSON values and arrays."""
-    response = design.response
+    response, noise = design.response, design.dispersion
     try:
         predictors = {
             code: {"range": [each.low, each.high]}
@@ -146,6 +154,7 @@ def dump_design(design: Design) -> dict[str, Any]:
                 "grouping": g.grouping,
                 "levels": encode(g.levels),
                 "coding": _dump_coding(g.coding),
+                "series": g.series and asdict(g.series),
                 **dump_structures(g.structures),
             }
             for name, g in design.groups.items()
@@ -170,6 +179,8 @@ def dump_design(design: Design) -> dict[str, Any]:
         },
         "fixed": _dump_coding(design.fixed),
         "inflation": design.inflation and _dump_coding(design.inflation),
+        "dispersion": noise and vars(noise) | {"coding": _dump_coding(noise.coding)},
+        "lowrank": list(map(vars, design.lowrank)),
         "groups": groups,
         "whole_column": design.whole_column,
         **{name: getattr(design, name) for name in _COUNTS},
@@ -194,6 +205,7 @@ def load_design(saved: dict[str, Any], link: str, caller: Mapping[str, Any]) -> 
             decode(g["levels"]),
             _load_coding(g["coding"], predictors),
             load_structures(g),
+            _load_series(g.get("series")),
         )
         for name, g in saved["groups"].items()
     }
@@ -205,6 +217,10 @@ def load_design(saved: dict[str, Any], link: str, caller: Mapping[str, Any]) -> 
     family = family.with_parameters(values).holding(
         {k: values[k] for k in response.get("held", ())}
     )
+    if noise := saved.get("dispersion"):  # Files before version 6 lack this and the next.
+        coding = _load_coding(noise["coding"], predictors)
+        noise = DispersionModel(noise["text"], coding, tuple(noise["groups"]))
+    lowrank = (LowRank(tuple(each["groups"]), each["rank"]) for each in saved.get("lowrank", ()))
     return Design(
         formula=saved["formula"],
         variables=Variables(expressions, frozenset(map(tuple, saved["categorical"]))),
@@ -214,5 +230,7 @@ def load_design(saved: dict[str, Any], link: str, caller: Mapping[str, Any]) -> 
         groups=groups,
         whole_column=tuple(saved["whole_column"]),
         inflation=inflation,
+        dispersion=noise,
+        lowrank=tuple(lowrank),
         **{name: saved[name] for name in _COUNTS},
     )

@@ -12,6 +12,8 @@ from typing import Any
 
 from crossmix.estimators.basis import OrthonormalBasis
 from crossmix.estimators.estimate import JointErrors
+from crossmix.estimators.extended.parts import DispersionEstimate, Traits
+from crossmix.estimators.series.parts import SeriesEstimate
 from crossmix.inference.degrees.satterthwaite import CovarianceChanges
 from crossmix.inference.loadings import Loadings, NestedLevels
 from crossmix.results.record import (
@@ -61,6 +63,8 @@ def _build(caller: Mapping[str, Any], document: dict[str, Any]) -> tuple[FitReco
         migration.from_version_3(document)
     if document["version"] <= 4:
         migration.from_version_4(document)
+    if document["version"] <= 5:
+        migration.from_version_5(document)
     loadings = details["loadings"]
     loadings["nestings"] = [NestedLevels(**each) for each in loadings["nestings"]]
     kinds = {
@@ -71,10 +75,14 @@ def _build(caller: Mapping[str, Any], document: dict[str, Any]) -> tuple[FitReco
     }
     details |= {name: kind(**details[name]) for name, kind in kinds.items()}
     fit |= {"design": design, "basis": OrthonormalBasis(**fit["basis"])}
-    if fit["covariance_changes"] is not None:
-        fit["covariance_changes"] = CovarianceChanges(**fit["covariance_changes"])
-    if fit["joint_errors"] is not None:
-        fit["joint_errors"] = JointErrors(**fit["joint_errors"])
+    optional = {
+        "covariance_changes": CovarianceChanges,
+        "joint_errors": JointErrors,
+        "dispersion": DispersionEstimate,
+        "series": SeriesEstimate,
+    }
+    fit |= {name: kind(**fit[name]) for name, kind in optional.items() if fit[name] is not None}
+    fit["traits"] = [Traits(**each) for each in fit["traits"]]
     return FitRecord(**fit), StoredDetails(**details)
 
 

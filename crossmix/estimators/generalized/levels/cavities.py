@@ -78,7 +78,9 @@ def _principal_axes(
     return loadings, roots, np.maximum(information[:, ::-1], 0)
 
 
-def _with_further_axes(shard: Shard, loadings: Array, information: Array, own: Array) -> Array:
+def _with_further_axes(
+    shard: Shard, loadings: Array, information: Array, own: Array, axes: int
+) -> Array:
     """Return the variance of e that stands in for the axes beyond the grid's. It leaves each row
     the cavity variance that it has under all the axes."""
 
@@ -86,9 +88,11 @@ def _with_further_axes(shard: Shard, loadings: Array, information: Array, own: A
         """Return each row's variance with its own site, of weight ``smoothed``, divided out."""
         return variances / np.maximum(1 - smoothed * variances, LEAST_REMAINDER)
 
-    weights, kept = shard.weights, np.ascontiguousarray(loadings[:, :MOST_AXES])
+    weights, kept = shard.weights, np.ascontiguousarray(loadings[:, :axes])
     posterior = per_level.row_dots(loadings**2, shard.for_rows(1 / (1 + information)))
     wanted, found = own + without_row(posterior, weights / (1 + weights * own)), own
+    if not axes:
+        return wanted
     for _ in range(_CALIBRATIONS):
         smoothed = weights / (1 + weights * found)
         covariances = per_level.shifted_inverse(level_grams(shard, smoothed, kept))[0]
@@ -112,15 +116,18 @@ def find_cavity(
     priors[:, 0, 0] += shared
     smoothed = shard.weights / (1 + shard.weights * own)
     loadings, roots, information = _principal_axes(shard, layout, priors, smoothed)
+    # Classes are about equally well informed, so a level's best axes would keep changing, and its
+    # sites would not settle. All the lead's effects then join e, and each row is matched alone.
+    axes = 0 if layout.lead.classes > MOST_AXES else MOST_AXES
     if shard.width > MOST_AXES:
-        own = _with_further_axes(shard, loadings, information, own)
-    loadings = np.ascontiguousarray(loadings[:, :MOST_AXES])
+        own = _with_further_axes(shard, loadings, information, own, axes)
+    loadings = np.ascontiguousarray(loadings[:, :axes]) if axes else np.zeros((len(own), 1))
     means = shard.level_sums(loadings * scores[:, None])
     return Cavity(
         base=predictor - own * scores - per_level.row_dots(loadings, shard.for_rows(means)),
         loadings=loadings,
         own=own,
         means=means,
-        deviations=1 / np.sqrt(1 + information[:, :MOST_AXES]),
+        deviations=1 / np.sqrt(1 + information[:, :axes]) if axes else np.ones(means.shape),
         roots=roots,
     )

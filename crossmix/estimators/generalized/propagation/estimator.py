@@ -9,6 +9,7 @@ Schall's and Laplace's methods expand the likelihood at the mode, which shrinks 
 levels have few rows. Averaging over the posterior does not.
 """
 
+from dataclasses import replace
 from functools import partial
 
 from crossmix.estimators.estimate import Estimate, PlainFit
@@ -48,8 +49,23 @@ def fit_ep(job: FitJob, plain: PlainFit, *, method: str, with_hessian: bool) -> 
 def _estimate(
     evidence: SiteDeviance, outcome: SettledSearchEnd, method: str, with_hessian: bool
 ) -> Estimate:
+    """Return the estimate at the end of a search, with its likelihood and what EP may miss."""
+    found = with_errors(evidence, outcome, method, with_hessian)
+    fitted = evidence.job.sample, evidence.family(outcome.point.theta), found.solution
+    shortfalls, llf_shortfall = skew_shortfalls(*fitted)
+    return replace(
+        found,
+        deviance_less_logdet=partial(deviance_less_logdet, *fitted),
+        shortfalls=shortfalls,
+        llf_shortfall=llf_shortfall,
+    )
+
+
+def with_errors(
+    evidence: SiteDeviance, outcome: SettledSearchEnd, method: str, with_hessian: bool
+) -> Estimate:
     """Return the estimate at the end of a search, with its standard errors."""
-    job, plain, point = evidence.job, evidence.plain, outcome.point
+    plain, point = evidence.plain, outcome.point
     (space, theta, information), family = evidence.of_variances(point), evidence.family(point.theta)
     entry_covariance = uncertainty(space, theta, information)
     unidentified, own = is_unidentified(space, theta, information), slice(len(space), None)
@@ -61,7 +77,6 @@ def _estimate(
     solution = evidence.solve(point, FINAL_TOL)
     joint = errors.joint if errors else None
     covariance = solution.covariance + (joint.added_covariance if joint else 0.0)
-    shortfalls, llf_shortfall = skew_shortfalls(job.sample, family, solution)
     if errors is not None:
         entry_covariance = space.entry_covariance(theta, errors.of_theta)
     return Estimate(
@@ -73,14 +88,11 @@ def _estimate(
         solution=solution,
         effects=solution.effects,
         entry_covariance=entry_covariance,
-        deviance_less_logdet=partial(deviance_less_logdet, job.sample, family, solution),
         failure=outcome.failure,
         history=evidence.own.with_scales(outcome.history),
         plain=plain,
         unidentified=unidentified,
         noise=probe_noise(point.gradients, point.information),
-        shortfalls=shortfalls,
-        llf_shortfall=llf_shortfall,
         joint_errors=joint,
         family=family,
         free_own=len(evidence.own),

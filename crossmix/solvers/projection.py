@@ -13,13 +13,15 @@ from typing import Any
 import numpy as np
 
 from crossmix.design.rows import TermLayout, slot_matrix
-from crossmix.runtime.arrays import Array
+from crossmix.runtime.arrays import Array, chunks
 from crossmix.shards import per_level
+from crossmix.shards.executor import Shards
 from crossmix.shards.shard import Shard
 from crossmix.solvers.posterior import lead_roots, random_signs
 from crossmix.solvers.solution import PenalizedSolution
 
 _TOL = 1e-5  # The tolerance of a solve. The error in a sum of squared scores is about its square.
+COLUMNS_AT_ONCE = 16  # The columns that are held for all of a shard's rows, where there are many.
 
 Columns = Callable[[Shard], Array]  # Gives the (rows, columns) values for a shard.
 
@@ -79,6 +81,15 @@ class Projected:
         return without_lead(shard, left)
 
 
+def squared_residuals(shard: Shard, projected: Projected) -> Array:
+    """Return each row's sum of squares of what the effects leave of the projected columns."""
+    total = np.zeros(len(shard.rows))
+    for part in chunks(projected.raw.shape[1], COLUMNS_AT_ONCE):
+        scores = Projected(None, projected.raw[:, part], projected.block[:, part])(shard)
+        total += np.einsum("nk,nk->n", scores, scores)
+    return total / row_weights(shard) ** 2
+
+
 def _sums(shard: Shard, columns: Columns, layout: TermLayout) -> tuple[Array, Array, Array]:
     """Return a shard's part of Z_B'H F, of R'H F for the raw columns R, and of the diagonal of
     F'H F."""
@@ -91,12 +102,14 @@ def _sums(shard: Shard, columns: Columns, layout: TermLayout) -> tuple[Array, Ar
     )
 
 
-def project(solution: PenalizedSolution, columns: Columns) -> Projected:
-    """Return the task that gives P times these columns, on the shards of the solution's system. The
-    solve changes the solver's state."""
+def project(
+    solution: PenalizedSolution, columns: Columns, shards: Shards | None = None
+) -> Projected:
+    """Return the task that gives P times these columns, on the solution's ``shards``: by default
+    its system's. The solve changes the solver's state."""
     system, factorization = solution.system, solution.factorization
     basis, smoothed = system.problem.basis[:, :-1], solution.smoothed[:, :-1]
-    block, raw, totals = system.shards.sum(_sums, columns, system.layout)
+    block, raw, totals = (shards or system.shards).sum(_sums, columns, system.layout)
     rhs = system.pull(block)
     solved = factorization.polish(factorization.solve(rhs, _TOL, "", np.abs(totals)))
     coefficients = solution.covariance @ (basis.T @ raw - system.rhs[:, :-1].T @ solved)
@@ -138,3 +151,16 @@ class Simulated:
 
     def __call__(self, shard: Shard) -> Array:
         return self.parts(shard)[1]
+
+
+def term_variates(
+    shard: Shard, layout: TermLayout, directions: list[Array], block_scores: list[Array]
+) -> Array:
+    """Return the (rows, parameters) sums over the terms of Z E s. Each term has its scores s, and a
+    matrix E for each parameter in ``directions``."""
+    rows, out = shard.rows, np.zeros((len(shard.rows), len(directions[0])))
+    for k, scores in enumerate([shard.scores, *block_scores]):
+        moved = np.einsum("jab,ib->iaj", directions[k], scores[:, :, 0])
+        picked = moved.take(layout.codes(rows, k) if k else shard.lead, axis=0)
+        out += np.einsum("na,naj->nj", layout.columns(rows, k), picked)
+    return out

@@ -1,1 +1,0 @@
-"""Tools for the passes over the rows that follow a fit."""

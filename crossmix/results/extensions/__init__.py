@@ -1,0 +1,1 @@
+"""What a linear model with a dispersion or low-rank interactions gives besides."""
