@@ -1,5 +1,7 @@
 """A new family, covariance structure or source needs only its own class and an entry in a table."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -109,8 +111,10 @@ def test_listing_them_is_enough_to_pass_the_battery(method, tmp_path):
         if case.method == method and case.structure is Twins and case.family in (STEEP, GAUSSIAN)
     ]
     assert len(chosen) == 1
-    for check in battery.CHECKS:
-        check(chosen[0], tmp_path)
+    if method == "ep":  # Together they would take a grid of two axes, smoothed at every node.
+        chosen = [battery.Case(STEEP, None, method), battery.Case(LOGIT, Twins, method)]
+    for case, check in product(chosen, battery.CHECKS):
+        check(case, tmp_path)
 
 
 @pytest.mark.parametrize("method", GENERALIZED)

@@ -1,5 +1,7 @@
 """Invariance, aliasing and awkward designs."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -38,15 +40,17 @@ def test_row_order_labels_and_term_order(family, method, seed):
     assert_allclose(again.fittedvalues.sort_index(), fit.fittedvalues, atol=1e-5)
 
 
+@cache
+def with_moved_predictor(family, method, factor, shift):
+    frame = crossed(slope=0.4)
+    formula = f"{RESPONSES[family]} ~ x * f + (1|a) + ({'1' if method == 'moments' else 'x'}|b)"
+    return model(formula, frame.assign(x=frame.x * factor + shift), family).fit(method)
+
+
 @pytest.mark.parametrize(("factor", "shift"), [(1e8, 0), (1e-8, 0), (1, 1e9), (1e8, 1.7e18)])
 @pytest.mark.parametrize(("family", "method"), METHODS)
 def test_units_and_origin_of_a_predictor(family, method, factor, shift):
-    frame = crossed(slope=0.4)
-    formula = f"{RESPONSES[family]} ~ x * f + (1|a) + ({'1' if method == 'moments' else 'x'}|b)"
-    fit, moved = (
-        model(formula, each, family).fit(method)
-        for each in (frame, frame.assign(x=frame.x * factor + shift))
-    )
+    fit, moved = (with_moved_predictor(family, method, *e) for e in ((1, 0), (factor, shift)))
     assert_allclose(moved.params["x"] * factor, fit.params["x"], rtol=1e-5)
     assert_allclose(moved.bse["x:f[T.q]"] * factor, fit.bse["x:f[T.q]"], rtol=1e-5)
     assert_allclose(moved.vcomp["a"], fit.vcomp["a"], rtol=1e-5)
