@@ -136,6 +136,15 @@ def test_ep_settles_over_classes_that_are_equally_well_informed(term):
     assert_allclose(fit.vcomp, laplace.vcomp, rtol=0.05)
 
 
+def test_ep_over_classes_is_not_shrunk_by_levels_without_events():
+    frame = balanced(1 + 0.2 * np.eye(3), 8000, 0)
+    frame["y"] = np.random.default_rng(0).poisson(np.exp(frame.eta - 1.5))
+    fit = cm.poisson("y ~ cs(0 + C(t)|g)", frame).fit()
+    true = np.cov(frame.eta.to_numpy()[::2].reshape(-1, 3).T)
+    assert fit.converged
+    assert_allclose(fit.cov_re["g"].to_numpy().mean(), true.mean(), rtol=0.04)
+
+
 @pytest.mark.parametrize(
     ("small", "large"),
     [

@@ -29,7 +29,7 @@ import numpy as np
 
 from crossmix.design.rows import TermLayout
 from crossmix.estimators.generalized.levels.other_terms import LEAST_REMAINDER
-from crossmix.runtime.arrays import Array, matrix_root
+from crossmix.runtime.arrays import TINY_ROOT, Array, matrix_root
 from crossmix.shards import per_level
 from crossmix.shards.shard import Shard
 
@@ -78,8 +78,27 @@ def _principal_axes(
     return loadings, roots, np.maximum(information[:, ::-1], 0)
 
 
+def _mean_axis(
+    shard: Shard, weights: Array, loadings: Array, information: Array, roots: Array
+) -> tuple[Array, ...]:
+    """Turn the principal axes so that the first is the weighted mean of a level's rows. Return the
+    loadings on it alone, its information, and the turned roots.
+
+    Columns that stand for classes are about equally well informed. Their best two axes would keep
+    changing places, and the sites would not settle.
+    """
+    mean = shard.level_sums(loadings * weights[:, None])
+    mean[:, 0] += TINY_ROOT
+    mean /= np.linalg.norm(mean, axis=1, keepdims=True)
+    mean *= np.where(mean[:, :1] > 0, -1.0, 1.0)
+    normal = mean - np.eye(shard.width)[0]  # Of the mirror that takes the first axis to the mean.
+    turned = roots - roots @ normal[:, :, None] * (normal / -normal[:, :1])[:, None]
+    kept = per_level.row_dots(loadings, shard.for_rows(mean))[:, None]
+    return kept, (information * mean**2).sum(axis=1, keepdims=True), turned
+
+
 def _with_further_axes(
-    shard: Shard, loadings: Array, information: Array, own: Array, axes: int
+    shard: Shard, loadings: Array, information: Array, own: Array, kept: Array
 ) -> Array:
     """Return the variance of e that stands in for the axes beyond the grid's. It leaves each row
     the cavity variance that it has under all the axes."""
@@ -88,11 +107,9 @@ def _with_further_axes(
         """Return each row's variance with its own site, of weight ``smoothed``, divided out."""
         return variances / np.maximum(1 - smoothed * variances, LEAST_REMAINDER)
 
-    weights, kept = shard.weights, np.ascontiguousarray(loadings[:, :axes])
+    weights = shard.weights
     posterior = per_level.row_dots(loadings**2, shard.for_rows(1 / (1 + information)))
     wanted, found = own + without_row(posterior, weights / (1 + weights * own)), own
-    if not axes:
-        return wanted
     for _ in range(_CALIBRATIONS):
         smoothed = weights / (1 + weights * found)
         covariances = per_level.shifted_inverse(level_grams(shard, smoothed, kept))[0]
@@ -116,18 +133,18 @@ def find_cavity(
     priors[:, 0, 0] += shared
     smoothed = shard.weights / (1 + shard.weights * own)
     loadings, roots, information = _principal_axes(shard, layout, priors, smoothed)
-    # Classes are about equally well informed, so a level's best axes would keep changing, and its
-    # sites would not settle. All the lead's effects then join e, and each row is matched alone.
-    axes = 0 if layout.lead.classes > MOST_AXES else MOST_AXES
+    kept, known = np.ascontiguousarray(loadings[:, :MOST_AXES]), information[:, :MOST_AXES]
+    if layout.lead.classes > MOST_AXES:
+        kept, known, roots = _mean_axis(shard, smoothed, loadings, information, roots)
     if shard.width > MOST_AXES:
-        own = _with_further_axes(shard, loadings, information, own, axes)
-    loadings = np.ascontiguousarray(loadings[:, :axes]) if axes else np.zeros((len(own), 1))
+        own = _with_further_axes(shard, loadings, information, own, kept)
+    loadings = kept
     means = shard.level_sums(loadings * scores[:, None])
     return Cavity(
         base=predictor - own * scores - per_level.row_dots(loadings, shard.for_rows(means)),
         loadings=loadings,
         own=own,
         means=means,
-        deviations=1 / np.sqrt(1 + information[:, :axes]) if axes else np.ones(means.shape),
+        deviations=1 / np.sqrt(1 + known),
         roots=roots,
     )
