@@ -37,7 +37,7 @@ def held_out(frame, formula):
     found, y = fit.get_prediction(rows).summary_frame(), rows[fit.model.endog_names]
     error = np.sqrt(((found["mean"] - y) ** 2).mean())
     covered = y.between(found.obs_ci_lower, found.obs_ci_upper).mean()
-    print(f"{formula}: held-out error {error:.3f}, coverage {covered:.1%}")
+    print(f"{formula}: held-out error {error:.4f}, coverage {covered:.1%}")
     return fit
 
 

@@ -22,10 +22,8 @@ def refuse_options(
         what, refused["cov_type='cluster'"] = "lowrank()", clusters
     elif design.long_term is not None:
         what = design.long_term
-        refused["cov_type='cluster'"], refused["method='quadrature'"] = (
-            clusters,
-            method == "quadrature",
-        )
+        refused["cov_type='cluster'"] = clusters
+        refused["method='quadrature'"] = method == "quadrature"
         refused["solver='backfit'"] = isinstance(solver, Backfit) or solver == "backfit"
     else:
         return

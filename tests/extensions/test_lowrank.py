@@ -8,6 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import crossmix as cm
+from crossmix.estimators.extended.leaps import Leaper
+from crossmix.estimators.extended.parts import Traits
 
 PLAIN = "y ~ x + (1|user) + (1|item)"
 FORMULA = PLAIN + " + lowrank(user, item, 4)"
@@ -66,6 +68,18 @@ def test_an_effect_for_each_pair_hides_no_trait():
     fit, larger = (cm.gls(FORMULA + more, frame).fit("ml") for more in ("", " + (1|user:item)"))
     assert larger.llf > fit.llf - 0.01
     assert larger.lowrank["user:item"].variances[2] > 0.25
+
+
+@pytest.mark.parametrize(
+    ("sizes", "expected"),
+    [([1.1, 1.08, 1.064], 1.0), ([1.2, 1.1, 1.0], 0.85)],
+    ids=["end", "bound"],
+)
+def test_a_leap_goes_to_the_end_of_the_steps_but_never_through_zero(sizes, expected):
+    leap = Leaper()
+    for size in sizes:
+        (found,) = leap([Traits([0, 1], [np.full((3, 1), size)] * 2, [], np.ones(1))])
+    assert_allclose(found.means, expected)
 
 
 def test_the_term_may_stand_alone(tmp_path):

@@ -13,6 +13,8 @@ from crossmix.runtime.arrays import TINY, Array
 
 _STEADY = 0.97  # Two steps point the same way if the cosine of their angle is above this.
 _LONGEST = 25.0  # A leap is at most this many steps long, since the way may bend.
+# Nor does it move any trait by more than this share of its size. One that overshoots may be lost.
+_LARGEST_SHARE = 0.15
 
 
 class Leaper:
@@ -41,7 +43,9 @@ class Leaper:
         if first @ second <= _STEADY * np.sqrt((first @ first) * (second @ second)):
             return traits
         rate = min(second @ second / (first @ second + TINY), _LONGEST / (1 + _LONGEST))
-        pairs = zip(means, self._trail[1], strict=True)
-        moved = iter([new + rate / (1 - rate) * (new - old) for new, old in pairs])
+        pairs = [(new, new - old) for new, old in zip(means, self._trail[1], strict=True)]
+        shares = [np.sqrt((step**2).sum(0) / ((new**2).sum(0) + TINY)) for new, step in pairs]
+        length = min(rate / (1 - rate), _LARGEST_SHARE / (np.hstack(shares).max() + TINY))
+        moved = iter([new + length * step for new, step in pairs])
         self._trail = []
         return [replace(each, means=[next(moved), next(moved)]) for each in traits]

@@ -1,10 +1,9 @@
 """A linear model with low-rank interactions, by variational EM.
 
-The posterior is taken to be a product: of that of the usual effects, and of those of each side's
-traits. Given the traits, the rest is a linear model for the response less the mean of u'v, whose
-sum of squares also has the variance of u'v. Given the rest, the traits are fitted to its residuals.
-The deviance that results is an upper bound. See Ghandwani and others (2024), arXiv
-2408.05896, for a related model.
+The two sides' traits are taken to be independent, given the data. Given the traits, the rest is a
+linear model for the response less the mean of u'v, whose sum of squares also has the variance of
+u'v. Given the rest, the traits are fitted to its residuals. The deviance that results is an upper
+bound. See Ghandwani and others (2024), arXiv 2408.05896, for a related model.
 """
 
 from dataclasses import replace
@@ -73,7 +72,15 @@ def _for_the_rest(
     return replace(shard, weights=rows.weights, response=response), 0
 
 
-def _problem(sample: EstimationSample, traits: list[Traits]) -> tuple[LeastSquaresProblem, float]:
+def _intercepts(solution: PenalizedSolution) -> list[float]:
+    """Return the relative variance of each term that is an intercept alone, and otherwise zero."""
+    terms = zip(solution.system.layout.terms, solution.system.covariances, strict=True)
+    return [max(own.item(), 0.0) if term.is_intercept else 0.0 for term, own in terms]
+
+
+def _problem(
+    sample: EstimationSample, traits: list[Traits], intercepts: list[float]
+) -> tuple[LeastSquaresProblem, float]:
     """Return the linear model's problem given the traits, and the second of their
     ``uncertainties``."""
     task = partial(_for_the_rest, sample.layout, sample.basis.columns @ sample.shift, traits)
@@ -81,7 +88,10 @@ def _problem(sample: EstimationSample, traits: list[Traits]) -> tuple[LeastSquar
     parts = (steps.uncertainties(problem.shards, sample.layout, each) for each in traits)
     whole, both = np.sum([(0.0, 0.0), *parts], axis=0)
     gram = problem.gram.copy()
-    gram[-1, -1] += whole
+    taken = (
+        steps.taken_by_intercepts(problem.shards, sample.layout, e, intercepts) for e in traits
+    )
+    gram[-1, -1] += whole - sum(taken)
     return replace(problem, gram=gram), float(both)
 
 
@@ -160,7 +170,8 @@ def _renew_all(
             else steps.first_traits(shards, layout, terms, rank, scale, job.seed)
         )
         for _ in range(_ROUNDS):
-            own = steps.renewed(shards, layout, own, scale) if len(own.variances) else own
+            if len(own.variances):
+                own = steps.renewed(shards, layout, own, scale, _intercepts(solution))
         after.append(steps.pruned(own, _LEAST_SHARE))
     return after
 
@@ -171,18 +182,17 @@ def _alternate(
     """Alternate from these traits, or from none. Return the linear model's side, the traits, the
     second of their ``uncertainties``, and why they did not converge."""
     sample, ranks = job.sample, [rank for *_, rank in wanted]
-    first = (
-        sample.with_problem(_problem(sample, _present(traits))[0], sample.log_weights)
-        if traits
-        else sample
-    )
+    first = sample
+    if traits:
+        problem = _problem(sample, _present(traits), [0.0] * len(sample.layout.terms))[0]
+        first = sample.with_problem(problem, sample.log_weights)
     mean = Alternation(replace(job, sample=first), restricted)
     leap, tol = Leaper(), max(_CHANGE_PER_TOL * job.tol, _LEAST_CHANGE)
     for _ in range(job.maxiter):
         (before, scale), (solution, length) = (traits, mean.scale), mean.step()
         renewed = _renew_all(job, solution, mean.scale, traits, wanted)
         traits = leap(renewed)
-        problem, unexplained = _problem(sample, _present(traits))
+        problem, unexplained = _problem(sample, _present(traits), _intercepts(solution))
         mean.change_problem(problem, sample.log_weights)
         change = max(_change(before, traits, ranks), abs(mean.scale - scale)) if before else np.inf
         if traits is renewed and change <= tol * mean.scale and length <= _SETTLED_STEP:

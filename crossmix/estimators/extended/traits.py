@@ -5,6 +5,10 @@ posterior in turn, and carries the other's posterior covariance into its cross-p
 it from overfitting. A step costs O(N k^2). After each, the traits are turned to their principal
 axes, at which a's have the second moments I. A trait that the data do not need gets the variance
 zero.
+
+A level's intercept takes up some of any error in its traits. With s the weighted sum of its rows'
+other traits, and m its intercept's shrinkage, that takes m s'C s from the expected sum of squares,
+where C is its traits' covariance. This matters where levels have few rows.
 """
 
 from dataclasses import replace
@@ -49,11 +53,9 @@ def _sums(
     """Return for each level of ``own`` its rows' weighted sums: of the response times the other's
     means, and of the other's moments."""
     weights = row_weights(shard)
+    parts = (weights * shard.response, means), (weights, moments)
     found = np.hstack(
-        [
-            _table(shard, layout, own, other, weights * shard.response) @ means,
-            _table(shard, layout, own, other, weights) @ moments,
-        ]
+        [_table(shard, layout, own, other, values) @ by for values, by in parts if by.shape[1]]
     )
     return found if own else [found]
 
@@ -108,16 +110,53 @@ def first_traits(
     return Traits(terms, [np.zeros((sizes[0], rank)), second], covariances, variances)
 
 
-def renewed(shards: Shards, layout: TermLayout, traits: Traits, scale: float) -> Traits:
+def _along_intercept(
+    shards: Shards, layout: TermLayout, terms: list[int], others: Array, variance: float
+) -> tuple[Array, Array]:
+    """Return s for each level of the first term, given the other's means, and m s. The level's
+    intercept has this variance, over the scale."""
+    columns = np.column_stack([others, np.ones(len(others))])
+    sums = _level_sums(shards, layout, terms, others[:, :0], columns)[1]
+    return sums[:, :-1], sums[:, :-1] * (variance / (1 + variance * sums[:, -1:]))
+
+
+def _times(blocks: Array, vectors: Array) -> Array:
+    return per_level.times(blocks, vectors[:, :, None])[:, :, 0]
+
+
+def renewed(
+    shards: Shards, layout: TermLayout, traits: Traits, scale: float, intercepts: list[float]
+) -> Traits:
     """Return the traits after one step for each side. The shards' response is the residual of all
-    else. Traits with no variance are left out."""
+    else, and ``intercepts`` has the relative variance of each term's. Traits with no variance are
+    left out."""
     means, covariances = [*traits.means], [*traits.covariances]
     for k, terms in enumerate((traits.terms, traits.terms[::-1])):
+        back = _along_intercept(shards, layout, terms[::-1], means[k], intercepts[terms[1]])[1]
+        pulls = _times(covariances[1 - k], back)
         other = means[1 - k], _second_moments(means[1 - k], covariances[1 - k])
         sums, grams = _grams(shards, layout, terms, *other)
-        covariances[k] = per_level.shrinkage(grams / scale, np.diag(np.sqrt(traits.priors[k])))[0]
-        means[k] = per_level.times(covariances[k], sums[:, :, None])[:, :, 0] / scale
+        sums += _level_sums(shards, layout, terms, pulls[:, :0], pulls)[1]
+        alone = per_level.shrinkage(grams / scale, np.diag(np.sqrt(traits.priors[k])))[0]
+        means[k] = _times(alone, sums) / scale
+        # Taking m s s' from the cross-products adds a matrix of rank one to their inverse.
+        along = _along_intercept(shards, layout, terms, means[1 - k], intercepts[terms[0]])
+        plain, shrunk = (_times(alone, each) for each in along)
+        left = scale - per_level.row_dots(plain, along[1])
+        covariances[k] = alone + plain[:, :, None] * (shrunk / left[:, None])[:, None]
     return _on_principal_axes(replace(traits, means=means, covariances=covariances), scale)
+
+
+def taken_by_intercepts(
+    shards: Shards, layout: TermLayout, traits: Traits, intercepts: list[float]
+) -> float:
+    """Return the part of the first of the ``uncertainties`` that the levels' intercepts take up,
+    which is the sum of m s'C s."""
+    total = 0.0
+    for k, terms in enumerate((traits.terms, traits.terms[::-1])):
+        along = _along_intercept(shards, layout, terms, traits.means[1 - k], intercepts[terms[0]])
+        total += float(np.vdot(_times(traits.covariances[k], along[0]), along[1]))
+    return total
 
 
 def _on_principal_axes(traits: Traits, scale: float) -> Traits:

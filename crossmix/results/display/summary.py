@@ -8,12 +8,12 @@ import pandas as pd
 
 from crossmix.estimators.methods import WITHOUT_LIKELIHOOD
 from crossmix.results.display.shown_fit import ShownFit
+from crossmix.results.display.variances import lag_notes, variance_lines, variance_table
 from crossmix.results.extensions.tables import dispersion_tables, low_rank_results
 from crossmix.results.families.parameters import own_table
 from crossmix.results.record import RESIDUAL, FitRecord, VarianceErrors
 from crossmix.results.report import Report, Table, facts, number
 from crossmix.results.wald import two_sided, variance_interval
-from crossmix.runtime.arrays import TINY
 
 # Each method's name as it is printed.
 METHODS = {
@@ -29,7 +29,6 @@ METHODS = {
 _LIKELIHOOD_ROWS = 200_000
 # What a line of the family's own parameters is called, where its label does not say.
 _HEADINGS = {"thresholds": "threshold", "inflation_params": "inflation"}
-_NOTABLE_GAP = 0.01  # Two correlations of ``ar1`` that differ by this much are both shown.
 _STAR_LEVELS = (0.1, 0.05, 0.01)  # A p-value gets a star for each of these that it is below.
 
 
@@ -126,73 +125,6 @@ def _dispersion(record: FitRecord, alpha: float) -> list[Table]:
     return tables + [Table(["", "variance", "std err", *ends], rows)] * bool(rows)
 
 
-def _variance_lines(fit: ShownFit, record: FitRecord) -> dict[int, tuple[str, str]]:
-    """Return the label of each variance that is shown, and its correlations with the group's
-    earlier columns, by its position in ``vcomp``. An ``ar1`` term has one line, with the
-    correlation of its nearest two times."""
-    found, first = {}, 0
-    for name, frame in fit.cov_re.items():
-        group = record.design.groups[name]
-        covariance, labels = frame.to_numpy(), group.shown_labels
-        sizes = np.sqrt(np.diag(covariance))
-        correlations = covariance / np.maximum(np.outer(sizes, sizes), TINY)
-        apart = {k for places in group.autoregressions for k in places}
-        others = [k for k in range(len(labels)) if k not in apart]
-        for count, a in enumerate(others):
-            shown = [f"{each:.3f}" if each else "." for each in correlations[a, others[:count]]]
-            found[first + a] = labels[a], " ".join(shown) if set(shown) - {"."} else ""
-        for a, b, *rest in group.autoregressions:
-            label = f"{group.name}: ar1, {len(rest) + 2} times"
-            found[first + a] = label, f"{correlations[a, b]:.3f}" if sizes[a] else ""
-        first += len(labels)
-    return dict(sorted(found.items()))
-
-
-def _variances(fit: ShownFit, record: FitRecord, errors: VarianceErrors) -> Table:
-    """Return the table of the variances."""
-    lines, labels = _variance_lines(fit, record), [*record.labels, RESIDUAL]
-    values = [*fit.vcomp, record.scale]
-    if record.estimates_scale:
-        lines[len(values) - 1] = RESIDUAL, ""
-    rows = [
-        [
-            label,
-            number(values[k]),
-            "held" if labels[k] in record.held else number(errors.errors[k]),
-            number(values[k] ** 0.5),
-            correlations,
-        ]
-        for k, (label, correlations) in lines.items()
-    ]
-    for name, found in low_rank_results(record).items():
-        traits = found.variances.items()
-        rows[-1:-1] = [[f"{name}: trait {k}", number(v), "", number(v**0.5), ""] for k, v in traits]
-    if record.dispersion is not None:
-        rows[-1][0] = "Residual, typical"
-    if record.method == "schall":
-        rows[-1][0], rows[-1][3] = "Dispersion", ""
-    count = 4 + any(row[4] for row in rows)
-    return Table(
-        ["", "variance", "std err", "std dev", "corr"][:count], [row[:count] for row in rows]
-    )
-
-
-def _lag_notes(fit: ShownFit, record: FitRecord) -> list[str]:
-    """Return a note for each ``ar1`` term whose nearest times are no guide to its usual ones."""
-    notes = []
-    for name, frame in fit.cov_re.items():
-        for places in record.design.groups[name].autoregressions:
-            steps = frame.to_numpy()[places[:-1], places[1:]] / (
-                frame.iloc[places[0], places[0]] + TINY
-            )
-            if abs(steps[0] - (usual := float(np.median(steps)))) > _NOTABLE_GAP:
-                notes.append(
-                    f"The correlation shown for ar1() of {name} is that of the nearest two times. "
-                    f"That of two usual neighbours is {usual:.3f}."
-                )
-    return notes
-
-
 def summarize(fit: ShownFit, record: FitRecord, errors: VarianceErrors, alpha: float) -> Report:
     """Return the report of one fit: a header, the coefficients, the variances and any notes."""
     design, notes = record.design, [*record.notes, *filter(None, [errors.note])]
@@ -216,7 +148,7 @@ def summarize(fit: ShownFit, record: FitRecord, errors: VarianceErrors, alpha: f
         notes.append("Degrees of freedom are Satterthwaite's.")
     if _shows_likelihood(record) and fit.llf_error:
         notes.append(f"The log-likelihood has a Monte Carlo error of {fit.llf_error:.2g}.")
-    notes += _lag_notes(fit, record)
+    notes += lag_notes(fit, record)
     if record.traits:
         notes.append(
             "With lowrank() the fit is variational, and its log-likelihood is a lower bound."
@@ -224,7 +156,7 @@ def summarize(fit: ShownFit, record: FitRecord, errors: VarianceErrors, alpha: f
     if design.dispersion is not None and design.dispersion.groups:
         notes.append("With random terms in the dispersion, the log-likelihood is an approximation.")
     kind = "Linear" if record.family.is_linear else "Generalized Linear"
-    tables = [_header(fit, record), _coefficients(fit, alpha), _variances(fit, record, errors)]
+    tables = [_header(fit, record), _coefficients(fit, alpha), variance_table(fit, record, errors)]
     tables += [_own_parameters(record, name, alpha) for name in record.family.estimated]
     tables += [] if design.dispersion is None else _dispersion(record, alpha)
     return Report(
@@ -284,7 +216,7 @@ def _own_numbers(record: FitRecord, column: str) -> dict[str, float]:
 
 
 def _variance_cells(fit: ShownFit, record: FitRecord) -> dict[str, str]:
-    values, lines = fit.vcomp.to_numpy(), _variance_lines(fit, record)
+    values, lines = fit.vcomp.to_numpy(), variance_lines(fit, record)
     return {f"Var({label})": number(values[k]) for k, (label, _) in lines.items()}
 
 

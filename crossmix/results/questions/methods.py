@@ -34,7 +34,7 @@ class FollowUpResults(RandomTermResults):
             raise needs_data(what)
         return self._refitter
 
-    def _refuse_traits(self, what: str) -> None:
+    def _refuse_traits_and_series(self, what: str) -> None:
         """Raise that the method ``what`` is not offered, if the fit has traits or a series."""
         self._refuse_series(f"{what}()")
         if self._record.traits:
@@ -63,7 +63,7 @@ class FollowUpResults(RandomTermResults):
         >>> cm.gls("Reaction ~ Days + (1|Subject)", data).fit().check().formula
         'Reaction ~ Days + (Days|Subject)'
         """
-        self._refuse_traits("check")
+        self._refuse_traits_and_series("check")
         with progress_bar("auto"):
             return ModelCheck(self._live("check"), alpha, seed)
 
@@ -198,5 +198,5 @@ class FollowUpResults(RandomTermResults):
     def get_influence(self) -> Influence:
         """Return the leverage and Cook's distance of each row, and the influence of each level.
         They are found with the variances held, and need no refit."""
-        self._refuse_traits("get_influence")
+        self._refuse_traits_and_series("get_influence")
         return Influence(self, self._live("get_influence"))
