@@ -1,6 +1,5 @@
 """The variances as a summary shows them."""
 
-
 import numpy as np
 
 from crossmix.results.display.shown_fit import ShownFit
