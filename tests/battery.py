@@ -144,21 +144,12 @@ def assert_same_results(fit, expected, frame):
     pd.testing.assert_frame_equal(found, wanted)
 
 
-def row_order(case, folder):
-    fit = case.model(data(case.family, case.structure).sample(frac=1, random_state=1)).fit(
-        case.method
-    )
-    assert_alike(fit, plain_fit(case), 1e-4)
-    assert_allclose(fit.fittedvalues.sort_index(), plain_fit(case).fittedvalues, 1e-4, 1e-4)
-
-
-def relabelling(case, folder):
-    frame, order = (
-        data(case.family, case.structure),
-        np.random.default_rng(1).permutation(LEVELS["a"]),
-    )
+def row_order_and_labels(case, folder):
+    frame = data(case.family, case.structure).sample(frac=1, random_state=1)
+    order = np.random.default_rng(1).permutation(LEVELS["a"])
     fit = case.model(frame.assign(a=order[frame.a], b="b" + frame.b.astype(str))).fit(case.method)
     assert_alike(fit, plain_fit(case), 1e-4)
+    assert_allclose(fit.fittedvalues.sort_index(), plain_fit(case).fittedvalues, 1e-4, 1e-4)
     expected = plain_fit(case).random_effects["a"]
     assert_allclose(fit.random_effects["a"].loc[order], expected, atol=1e-4)
 
@@ -222,8 +213,7 @@ def prediction_of_the_training_rows(case, folder):
 
 
 CHECKS = [
-    row_order,
-    relabelling,
+    row_order_and_labels,
     weights_against_repeats,
     offsets,
     saving,

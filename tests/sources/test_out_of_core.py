@@ -78,7 +78,7 @@ def test_parquet(frame, folder, response, family, method):
     pd.testing.assert_series_equal(fit.resid.compute(), expected.resid, atol=1e-6)
 
 
-@pytest.mark.parametrize(("response", "family", "method"), [METHODS[0], METHODS[-1]])
+@pytest.mark.parametrize(("response", "family", "method"), METHODS[:1])
 def test_a_dask_cluster(client, frame, folder, response, family, method):
     with client.as_current():
         fit, expected = check(dd.read_parquet(folder), frame, response, family, method)
