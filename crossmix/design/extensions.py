@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from crossmix.design.coding import Coding
 from crossmix.design.groups import Group
 from crossmix.exceptions import FormulaError, TooLargeError
-from crossmix.formula.parser import LowRankTerm, plain_name
+from crossmix.formula.parser import LowRankTerm, factor_key
 
 # A series is offered beside at most this many effects of other factors, whose matrix is dense.
 MAX_BESIDE_SERIES = 5000
@@ -35,8 +35,8 @@ class LowRank:
 
 def group_named(grouping: tuple[str, ...], groups: dict[str, Group]) -> str:
     """Return the name of the group that has this grouping."""
-    wanted = set(map(plain_name, grouping))
-    return next(name for name, g in groups.items() if set(map(plain_name, g.grouping)) == wanted)
+    wanted = factor_key(grouping)
+    return next(name for name, group in groups.items() if factor_key(group.grouping) == wanted)
 
 
 def low_rank_terms(terms: tuple[LowRankTerm, ...], groups: dict[str, Group]) -> tuple[LowRank, ...]:

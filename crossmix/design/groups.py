@@ -13,7 +13,7 @@ from crossmix.design.structures.series import MAX_TIMES, Series
 from crossmix.design.structures.structure import CovarianceStructure, correlated_blocks
 from crossmix.design.structures.table import by_keyword, from_pattern
 from crossmix.exceptions import FormulaError, TooLargeError
-from crossmix.formula.parser import STAND_IN, RandomTerm, plain_name, without_c
+from crossmix.formula.parser import STAND_IN, RandomTerm, factor_key, plain_name, without_c
 from crossmix.runtime.arrays import Array, triangular_inverse
 from crossmix.runtime.caching import cached_property
 
@@ -122,7 +122,7 @@ def by_group(terms: tuple[RandomTerm, ...]) -> dict[str, list[RandomTerm]]:
     first written."""
     merged: dict[frozenset[str], list[RandomTerm]] = {}
     for term in terms:
-        merged.setdefault(frozenset(map(plain_name, term.grouping)), []).append(term)
+        merged.setdefault(factor_key(term.grouping), []).append(term)
     return {members[0].group: members for members in merged.values()}
 
 

@@ -87,9 +87,7 @@ class Formula:
         wanted = [grouping for each in self.lowrank for grouping in each.groupings]
         wanted += [each.grouping for each in self.dispersion.random] if self.dispersion else []
         for grouping in wanted:
-            if set(map(plain_name, grouping)) not in (
-                set(map(plain_name, e.grouping)) for e in terms
-            ):
+            if factor_key(grouping) not in (factor_key(each.grouping) for each in terms):
                 terms.append(RandomTerm(((),), grouping, structure=STAND_IN))
         return tuple(terms)
 
@@ -246,6 +244,11 @@ def plain_name(code: str) -> str:
     return code
 
 
+def factor_key(grouping: tuple[str, ...]) -> frozenset[str]:
+    """Return what all spellings of one grouping factor share, as ``a:b`` and ``b:Q("a")`` do."""
+    return frozenset(map(plain_name, grouping))
+
+
 def _syntax(code: str) -> ast.expr | None:
     """Return the code's syntax tree, or None if Python cannot read it."""
     try:
@@ -306,7 +309,7 @@ def _random_terms(text: FormulaText) -> list[RandomTerm]:
             "factor as its own term, as in (1|a) + (1|b)."
         )
     groupings = tuple(tuple(map(without_c, grouping)) for grouping in groupings)
-    nesting = tuple(frozenset(map(plain_name, each)) for each in groupings)
+    nesting = tuple(map(factor_key, groupings))
     return [
         RandomTerm(columns, grouping, len(bars) == 1, nesting if len(nesting) > 1 else ())
         for grouping in groupings

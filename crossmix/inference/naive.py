@@ -85,9 +85,8 @@ def _pair_sums(shard: Shard, layout: TermLayout, terms: list[int], columns: Arra
     sums = cell_sums(cells, len(keys), shard.rows.fixed @ columns, prior_weights(shard.rows))
     if 0 not in terms:
         return [(keys, sums)]
-    root = matrix_root(
-        sums.T @ sums
-    ).T  # These pairs are whole, so any root of their products does.
+    # These pairs are whole, so any root of their products does.
+    root = matrix_root(sums.T @ sums).T
     return [(shard.first * len(root) + np.arange(len(root)), root)]
 
 

@@ -107,14 +107,17 @@ def _by_label(vcomp: Any, labels: list[str]) -> Mapping[Any, Any]:
     return dict(zip(labels, values, strict=True))
 
 
+def _in_order(value: Any, names: list[str]) -> Array:
+    """Return a given matrix as an array. A frame that has these labels is put in their order."""
+    if isinstance(value, pd.DataFrame) and set(value.index) == set(value.columns) == set(names):
+        value = value.loc[names, names]
+    return np.array(value, float)
+
+
 def _matrix(group: Group, value: Any) -> Array:
     """Return a group's whole covariance as the user gave it, after checking that it is symmetric,
     positive semidefinite, and zero where the formula has no correlation."""
-    if isinstance(value, pd.DataFrame) and set(value.index) == set(value.columns) == set(
-        group.columns
-    ):
-        value = value.loc[group.columns, group.columns]
-    matrix, correlated = np.array(value, float), np.zeros((len(group.columns),) * 2, bool)
+    matrix, correlated = _in_order(value, group.columns), np.zeros((len(group.columns),) * 2, bool)
     for block in group.blocks:
         correlated[np.ix_(block, block)] = np.isnan(_unknown(group)[np.ix_(block, block)])
     if (
@@ -137,9 +140,7 @@ def _with_series(group: Group, value: Any) -> tuple[Array, tuple[float, float]]:
     and the series' variance and correlation."""
     assert group.series is not None
     names, count = group.shown_columns, len(group.labels)
-    if isinstance(value, pd.DataFrame) and set(value.index) == set(value.columns) == set(names):
-        value = value.loc[names, names]
-    matrix, (first, second, *_) = np.array(value, float), group.autoregressions[-1]
+    matrix, (first, second, *_) = _in_order(value, names), group.autoregressions[-1]
     if matrix.shape == (len(names),) * 2 and (variance := matrix[first, first]) >= 0:
         lowest = -1.0 if group.series.is_regular else 0.0
         correlation = float(np.clip(matrix[first, second] / (variance or 1.0), lowest, 1.0))

@@ -232,7 +232,7 @@ def record_fit(
         given += group.shown_labels[len(group.labels) :]
     lead, lines = (
         np.concatenate(estimate.effects.shards.sum(_lead_effects)),
-        user_variances(design),
+        user_variances(design, job.space.entries),
     )
     history = [[*lines @ step.entries, step.change, step.sweeps] for step in estimate.history]
     if estimate.family is not None:

@@ -29,10 +29,12 @@ from crossmix.solvers.solution import PenalizedSolution
 from crossmix.sources.interface import FrameSource
 
 
-def user_variances(design: Design) -> Array:
+def user_variances(design: Design, entries: CovarianceEntries) -> Array:
     """Return the matrix that takes the entries to the user's variances, in the order of their
     labels, and then the scale."""
-    entries, lines = CovarianceEntries(with_series_term(design.layout)), []
+    if design.layout.series:  # Its estimators have a term more than the job's.
+        entries = CovarianceEntries(with_series_term(design.layout))
+    lines = []
     for name, group in design.groups.items():
         lines.append(entries.to_user(design.position(name))[: len(group.labels)])
         if group.series:
@@ -115,7 +117,7 @@ class LiveDetails:
     def variance_errors(self) -> VarianceErrors:
         record = self.record
         with self.fitted() as (job, estimate):
-            lines = user_variances(record.design)
+            lines = user_variances(record.design, job.space.entries)
             covariance = estimate.entry_covariance
             if estimate.residual_of is not None:
                 weighted = any(role == WEIGHT for role, _ in record.design.variables.expressions)

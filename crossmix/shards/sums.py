@@ -40,6 +40,20 @@ class LeastSquaresProblem:
     block_grams: list[Array]  # For each block term, (levels, width, width) Z'WZ
     block_gram: Array  # The whole of Z_B'W Z_B if the model is small, and otherwise empty.
 
+    @classmethod
+    def of_raw_sums(
+        cls,
+        shards: Shards,
+        layout: TermLayout,
+        basis: Array,
+        gram: Array,
+        block: tuple[Array, list[Array], Array],
+    ) -> "LeastSquaresProblem":
+        """Return the problem in this basis, given the raw columns' cross-products. ``block`` has
+        the last three fields."""
+        totals, weight = gram[CONSTANT] @ basis, float(gram[CONSTANT, CONSTANT])
+        return cls(shards, layout, basis, basis.T @ gram @ basis, totals, weight, *block)
+
     @property
     def p(self) -> int:
         """The number of columns of X."""
@@ -131,15 +145,5 @@ def sum_up(
 ) -> tuple[LeastSquaresProblem, Any]:
     """Reweigh the shards and sum their rows. Return the problem, and the total from ``reweigh``."""
     shards, (gram, sums, grams, whole, other) = shards.derive(_accumulate, reweigh, layout)
-    problem = LeastSquaresProblem(
-        shards=shards,
-        layout=layout,
-        basis=basis,
-        gram=basis.T @ gram @ basis,
-        totals=gram[CONSTANT] @ basis,
-        weight=float(gram[CONSTANT, CONSTANT]),
-        raw_block_sums=np.ascontiguousarray(sums),
-        block_grams=layout.square_blocks(grams),
-        block_gram=whole,
-    )
-    return problem, other
+    block = np.ascontiguousarray(sums), layout.square_blocks(grams), whole
+    return LeastSquaresProblem.of_raw_sums(shards, layout, basis, gram, block), other

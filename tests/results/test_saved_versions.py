@@ -111,23 +111,19 @@ def family_answers(fit):
 
 
 @pytest.mark.parametrize(
-    ("kind", "shown"), [("ordinal", "poor|fair"), ("inflated", "held"), ("tweedie", "1.4")]
+    ("name", "shown"),
+    [
+        ("4-ordinal", "poor|fair"),
+        ("4-inflated", "held"),
+        ("4-tweedie", "1.4"),
+        ("6-dispersion", "log residual variance"),
+        ("6-lowrank", "a:b: trait 2"),
+        ("6-series", "ar1, 24"),
+    ],
 )
-def test_version_4_knows_the_familys_own_parameters(kind, shown):
-    path = FOLDER / f"version-4-{kind}.crossmix"
+def test_each_version_knows_the_models_that_it_added(name, shown):
+    path = FOLDER / f"version-{name}.crossmix"
     found = family_answers(fit := cm.load(path))
-    for name, expected in json.loads(path.with_suffix(".json").read_text()).items():
-        assert_allclose(found[name], expected, rtol=1e-7, atol=1e-12, err_msg=name)
-    assert shown in str(fit.summary())
-
-
-@pytest.mark.parametrize(
-    ("kind", "shown"),
-    [("dispersion", "log residual variance"), ("lowrank", "a:b: trait 2"), ("series", "ar1, 24")],
-)
-def test_version_6_knows_dispersions_traits_and_series(kind, shown):
-    path = FOLDER / f"version-6-{kind}.crossmix"
-    found = family_answers(fit := cm.load(path))
-    for name, expected in json.loads(path.with_suffix(".json").read_text()).items():
-        assert_allclose(found[name], expected, rtol=1e-7, atol=1e-12, err_msg=name)
+    for part, expected in json.loads(path.with_suffix(".json").read_text()).items():
+        assert_allclose(found[part], expected, rtol=1e-7, atol=1e-12, err_msg=part)
     assert shown in str(fit.summary())

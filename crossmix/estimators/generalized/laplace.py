@@ -41,7 +41,7 @@ _MODE_STEPS = 200  # The most Newton steps towards the mode, so that the search 
 # A step in the linear predictor below this ends the search for the mode. Newton's next step would
 # be about its square. With floors on the weights it would not, and the second number applies.
 _MODE_TOL, _FLOORED_MODE_TOL = 1e-6, 1e-9
-_ROUNDING_MOVE = 1e-4  # A step below this that is no shorter than the last follows rounding errors.
+ROUNDING_MOVE = 1e-4  # A step below this that is no shorter than the last follows rounding errors.
 _MUCH_WORSE = 10.0  # A trial whose deviance is this far above the least is not started from.
 _NO_MODE = (
     "Laplace's method could not compute the mode of the random effects. Fit with method='ep', or "
@@ -174,7 +174,7 @@ class LaplaceDeviance:
             )
             is_current = step > 0 or not len(places)  # The first had the last family's weights.
             last, moved = moved, self.working.moved if is_current else np.inf
-            if moved < tol or last <= moved < _ROUNDING_MOVE:
+            if moved < tol or last <= moved < ROUNDING_MOVE:
                 break
         problem = self.working.problem
         if not family.canonical:

@@ -12,13 +12,12 @@ import numpy as np
 from crossmix.design.rows import TermLayout
 from crossmix.estimators.series.space import SeriesSpace
 from crossmix.estimators.variances.parameters import IDLE_INFORMATION
+from crossmix.estimators.variances.scoring import LARGEST_RATIO
 from crossmix.runtime.arrays import TINY, Array
 from crossmix.solvers.projection import row_weights, term_variates
 from crossmix.solvers.series.cells import SeriesShard, correlated
 from crossmix.solvers.series.solution import SeriesSolution
 from crossmix.solvers.solution import PredictedEffects
-
-_LARGEST_RATIO = 1e4  # Bounds Fellner's ratios, which are infinite where a term's scores vanish.
 
 
 def _with_variates(
@@ -101,7 +100,7 @@ class SeriesDerivatives:
         ratios = np.abs(self._expected) / (np.abs(self._found) + TINY)
         of_lines, is_variance = np.ones(space.slopes.shape[1]), space.rows == space.columns
         of_lines[space.rows[is_variance]] = ratios[is_variance].clip(
-            1 / _LARGEST_RATIO, _LARGEST_RATIO
+            1 / LARGEST_RATIO, LARGEST_RATIO
         )
         multipliers = (of_lines[space.rows] * of_lines[space.columns]) ** 0.25
         information = average * multipliers * multipliers[:, None]

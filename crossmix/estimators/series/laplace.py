@@ -12,15 +12,13 @@ from crossmix.estimators.generalized.working import deviance_constant
 from crossmix.estimators.job import FitJob
 from crossmix.estimators.series.derivatives import SeriesDerivatives
 from crossmix.estimators.series.fitting import solved, with_series
-from crossmix.estimators.series.modes import Mode, find_mode
+from crossmix.estimators.series.modes import START_TOL, Mode, find_mode
 from crossmix.estimators.series.space import SeriesSpace, series_start
 from crossmix.estimators.variances.newton import DeviancePoint
 from crossmix.runtime.arrays import Array, block_diagonal
 from crossmix.solvers.series.cells import SeriesShard
 from crossmix.solvers.series.solution import SeriesSolution
 from crossmix.solvers.solution import PenalizedSolution, PredictedEffects
-
-_START_TOL = 0.03  # The joint mode at the start need only be rough.
 
 
 def _variances(shard: Any) -> Array:
@@ -46,7 +44,7 @@ class SeriesLaplace(laplace.LaplaceDeviance):
     def start(self) -> Array:
         theta = self.space.start(self._first_covariances, 1.0)
         model = self.own.family, self.space.relative(theta)
-        self.working = find_mode(self.job.sample, self.working, *model, _START_TOL)
+        self.working = find_mode(self.job.sample, self.working, *model, START_TOL)
         return np.concatenate([theta, self.own.start, self.working.coefficients])
 
     def _solved(self, parameters: Array) -> tuple[SeriesSolution, PredictedEffects, float]:

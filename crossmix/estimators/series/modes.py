@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from crossmix.estimators.generalized.laplace import ROUNDING_MOVE
 from crossmix.estimators.generalized.working import fixed_part, linearise
 from crossmix.estimators.sample import EstimationSample
 from crossmix.estimators.series.fitting import solved
@@ -13,10 +14,10 @@ from crossmix.runtime.arrays import Array
 from crossmix.shards.executor import Shards
 from crossmix.solvers.series.cells import Process, SeriesShard
 
+START_TOL = 0.03  # The joint mode from which a fit starts need only be rough.
 _STEPS = 200  # The most Newton steps, so that the search always ends.
 _HALVINGS = 30  # The most trials of a step. The last is taken anyway.
 _ALLOWED_RISE = 1e-9  # A step may raise the penalized deviance by this share, for rounding.
-_ROUNDING_MOVE = 1e-4  # A step below this that is no shorter than the last follows rounding errors.
 
 
 class Mode(NamedTuple):
@@ -63,6 +64,6 @@ def find_mode(
         found = Mode(shards, float(penalized), beta)
         # The first step had the weights of the last family.
         last, moved = moved, np.sqrt(squares / weight) if step else np.inf
-        if moved < tol or last <= moved < _ROUNDING_MOVE:
+        if moved < tol or last <= moved < ROUNDING_MOVE:
             break
     return found

@@ -22,12 +22,13 @@ from crossmix.estimators.generalized.propagation.evidence import (
     SiteDeviance,
 )
 from crossmix.estimators.generalized.propagation.search import find_variances
+from crossmix.estimators.generalized.propagation.sites import SHARPEST
 from crossmix.estimators.generalized.working import deviance_constant, fixed_part
 from crossmix.estimators.job import FitJob
 from crossmix.estimators.sample import less_offset
 from crossmix.estimators.series.derivatives import SeriesDerivatives
 from crossmix.estimators.series.fitting import solved, with_series
-from crossmix.estimators.series.modes import Mode, find_mode
+from crossmix.estimators.series.modes import START_TOL, Mode, find_mode
 from crossmix.estimators.series.space import SeriesSpace, series_start
 from crossmix.exceptions import DataError
 from crossmix.families.family import GeneralizedFamily
@@ -40,12 +41,10 @@ from crossmix.solvers.series.cells import SeriesShard
 from crossmix.solvers.series.solution import SeriesSolution
 from crossmix.solvers.solution import PenalizedSolution, PredictedEffects
 
-_START_TOL = 0.03  # The joint mode, which gives the first sites, need only be rough.
 _PATIENCE = 60  # The most renewals of the sites at one theta.
 _ALLOWED_RISE = 1.5  # A step that multiplies the mismatch by more than this is taken back.
 _LEAST_SHARE = 1 / 64  # The shortest step, as a share of the way to the new sites.
 _LEAST_VARIANCE = 1e-8  # Of a row's linear predictor, so that its grid has some width.
-_SHARPEST = 1e-10  # The least share of a row's precision that is not its own site's.
 _SMALL_WEIGHT = 0.01  # A change is measured against a row's weight plus this share of the mean one.
 _NO_START = (
     "Expectation propagation could not start on these data. Try method='laplace', or simplify the "
@@ -61,7 +60,7 @@ def _propose(
     any ``own_sums``."""
     rows, weights, scores = shard.rows, shard.weights, shard.row_scores
     eta, variances = fixed_part(rows, raw) + shard.random, shard.variances.clip(_LEAST_VARIANCE)
-    kept = np.maximum(1 - weights * variances, _SHARPEST)
+    kept = np.maximum(1 - weights * variances, SHARPEST)
     spreads = np.sqrt(variances / kept)
     base, line = eta - spreads**2 * scores, spreads[:, None]
     guess = line * scores[:, None], np.sqrt(np.minimum(kept, 1.0))[:, None]
@@ -118,7 +117,7 @@ class _SeriesSites(SiteDeviance):
         shards, self.space, *_ = series_start(self.job, working.problem, is_linear=False)
         variances, first = self.space.start(covariances, 1.0), working.deviance
         theta, mode = np.append(variances, self.own.start), Mode(shards, first, np.empty(0))
-        mode = find_mode(self.job.sample, mode, family, self.space.relative(variances), _START_TOL)
+        mode = find_mode(self.job.sample, mode, family, self.space.relative(variances), START_TOL)
         if (found := self._settled(mode.shards, theta, LOOSEST_MISMATCH, None)) is None:
             raise DataError(_NO_START)
         return found

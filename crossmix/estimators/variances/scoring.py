@@ -12,7 +12,7 @@ from crossmix.runtime.arrays import TINY, Array, positive_inverse, symmetric
 from crossmix.solvers.interface import Traces
 from crossmix.solvers.solution import PenalizedSolution, PredictedEffects
 
-_LARGEST_RATIO = 1e4  # Bounds Fellner's ratios, which are infinite where a term's scores vanish.
+LARGEST_RATIO = 1e4  # Bounds Fellner's ratios, which are infinite where a term's scores vanish.
 # An eigenvalue of the information, scaled to a unit diagonal, counts as zero below this.
 _NO_INFORMATION = 1e-8
 _NEAR_OPTIMUM = 0.05  # The most by which Fellner's update would then rescale a covariance.
@@ -66,8 +66,8 @@ def _by_ratios(
     """Scale the information. A parameter takes the geometric mean of the ratios of its two
     ``variances``, which are listed in turn."""
     expected = np.abs(expected)
-    found = np.maximum(np.abs(found), expected / _LARGEST_RATIO + TINY)
-    ratios = np.maximum(expected / found, 1 / _LARGEST_RATIO)
+    found = np.maximum(np.abs(found), expected / LARGEST_RATIO + TINY)
+    ratios = np.maximum(expected / found, 1 / LARGEST_RATIO)
     multipliers = (ratios[variances[::2]] * ratios[variances[1::2]]) ** 0.25
     information = average * multipliers * multipliers[:, None]
     np.fill_diagonal(information, np.maximum(information.diagonal(), least))

@@ -7,7 +7,14 @@ from crossmix.design.design import Design
 from crossmix.design.evaluation.values import WEIGHT
 from crossmix.design.groups import Group
 from crossmix.design.structures.table import by_keyword
-from crossmix.formula.parser import RandomTerm, parse, plain_name, random_part, summands, without_c
+from crossmix.formula.parser import (
+    RandomTerm,
+    factor_key,
+    parse,
+    random_part,
+    summands,
+    without_c,
+)
 from crossmix.formula.scanner import scan
 from crossmix.inference.checks.common import CORRELATED, INTERACTION, SLOPE, UNEQUAL, Finding
 
@@ -67,8 +74,8 @@ def repaired(design: Design, formula: str, findings: list[Finding]) -> tuple[str
                 others[0].grouping if others else [without_c(code, True) for code in each.variables]
             )
             term = RandomTerm(((),), tuple(dict.fromkeys([*group.grouping, *more])))
-            known = [set(map(plain_name, own.grouping)) for own in terms]
-            terms += [term] * (set(map(plain_name, term.grouping)) not in known)
+            known = [factor_key(own.grouping) for own in terms]
+            terms += [term] * (factor_key(term.grouping) not in known)
         else:
             terms = _with_slope(terms, group, each.variables)
     if not mended:

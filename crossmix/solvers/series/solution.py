@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from crossmix.design.rows import CONSTANT, FIRST_DENSE, TermLayout, slot_matrix
+from crossmix.design.rows import FIRST_DENSE, TermLayout
 from crossmix.runtime.arrays import Array, pad_columns, symmetric
 from crossmix.shards import per_level
 from crossmix.shards.executor import Shards
@@ -18,7 +18,7 @@ from crossmix.shards.shard import Shard
 from crossmix.shards.sums import LeastSquaresProblem
 from crossmix.solvers.direct.dense import DenseFactorization, DenseSolver
 from crossmix.solvers.direct.exact import not_positive_definite
-from crossmix.solvers.projection import row_weights
+from crossmix.solvers.projection import block_matrix, row_weights
 from crossmix.solvers.series import kernels
 from crossmix.solvers.series.cells import Process, SeriesShard
 from crossmix.solvers.solution import PenalizedSolution, PredictedEffects
@@ -92,18 +92,9 @@ def _problem(
         raise not_positive_definite()
     whole, size = symmetric(whole), layout.block_size
     gram, places = whole[size:, size:], layout.split(np.arange(size))
-    problem = LeastSquaresProblem(
-        shards=shards,
-        layout=layout,
-        basis=basis,
-        gram=basis.T @ gram @ basis,
-        totals=gram[CONSTANT] @ basis,
-        weight=float(gram[CONSTANT, CONSTANT]),
-        raw_block_sums=whole[:size, size:],
-        block_grams=[whole[each[:, :, None], each[:, None]] for each in places],
-        block_gram=whole[:size, :size],
-    )
-    return problem, totals
+    grams = [whole[each[:, :, None], each[:, None]] for each in places]
+    block = whole[:size, size:], grams, whole[:size, :size]
+    return LeastSquaresProblem.of_raw_sums(shards, layout, basis, gram, block), totals
 
 
 def _fitted(shard: SeriesShard, layout: TermLayout, raw: Array, block: Array) -> tuple[Any, float]:
@@ -198,6 +189,5 @@ class SeriesSolution:
 def cell_loadings(shard: SeriesShard, fixed: Array, block: Array) -> list[Array]:
     """Return how a shard's cells move, when the raw coefficients and the block's effects move by
     each column of these and the lead's effects do not."""
-    rows = shard.rows
-    moves = rows.fixed @ fixed + slot_matrix(rows.index, rows.value, len(block)) @ block
+    moves = shard.rows.fixed @ fixed + block_matrix(shard, len(block)) @ block
     return [-shard.smoothed(moves)]

@@ -45,7 +45,7 @@ from crossmix.solvers.system import with_shrinkage
 # Added to K and W before they are inverted: relative to the prior's information, and, since a
 # level's rows may all have the same slope column, relative to the rows' own.
 _NO_INFORMATION, _NO_SPREAD = 1e-8, 1e-6
-_SHARPEST = 1e-10  # The least 1 - v E c: rounding would let it reach zero.
+SHARPEST = 1e-10  # The least 1 - v E c: rounding would let it reach zero.
 
 
 class Sites(NamedTuple):
@@ -157,7 +157,7 @@ def _matched(shard: Shard, cavity: Cavity, posterior: LevelPosteriors) -> Sites:
     means = posterior.means + per_level.times(excess, posterior.means[:, :, None])[:, :, 0]
     response = cavity.base + per_level.row_dots(loadings, shard.for_rows(means))
     return Sites(
-        weights=curvatures / np.maximum(1 - curvatures * cavity.own, _SHARPEST),
+        weights=curvatures / np.maximum(1 - curvatures * cavity.own, SHARPEST),
         response=less_offset(rows, response + posterior.slopes / curvatures),
         excess=per_level.times(per_level.times(roots, excess), per_level.transposed(roots)),
     )
@@ -189,7 +189,7 @@ def _matched_in_one_column(shard: Shard, cavity: Cavity, posterior: LevelPosteri
         (cavity.base, cavity.loadings.ravel(), cavity.own, cavity.roots.ravel()),
         (*of_rows, posterior.means.ravel(), posterior.covariances.ravel(), added),
         shard.rows.weights,
-        (LEAST_WEIGHT, _NO_INFORMATION, _SHARPEST),
+        (LEAST_WEIGHT, _NO_INFORMATION, SHARPEST),
         (weights, response, excess),
     )
     return Sites(weights, less_offset(shard.rows, response), excess[:, None, None])
