@@ -197,6 +197,13 @@ def test_ep_is_near_exact_quadrature_over_two_times(family, monkeypatch):
     assert_allclose(fit.llf, exact.llf, atol=0.002 * len(frame))
 
 
+def test_a_weak_series_of_200_times_is_not_taken_for_an_intercept():
+    frame = respond(draw(1, 40, range(200), kept=0.9), "probit", np.random.default_rng(0))
+    fit = cm.probit(f"y ~ x + (x|g) + (1|item) + {TERM}", frame).fit(tol=1e-4)
+    nearest, variance = fit.cov_re["g"].iloc[-1, -2:]
+    assert fit.converged and abs(nearest / variance - 0.7) < 0.1
+
+
 def test_a_series_with_no_noise_ends_at_the_bound_and_says_so():
     frame = draw(0, 30)
     series = np.random.default_rng(1).normal(size=(30, 31))

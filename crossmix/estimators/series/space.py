@@ -5,6 +5,7 @@ parameters are a variance and a correlation, and the usual bounds and searches a
 """
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
@@ -25,6 +26,9 @@ from crossmix.solvers.series.cells import Process, with_cells
 # The start tries these correlations for two cells that are a typical gap apart, with as much
 # variance in the series as in the noise. Then it tries the second share for the best of them.
 _CORRELATIONS, _SHARES = (0.3, 0.7, 0.95, -0.5), (0.5, 0.9)
+# A generalized model tries this share too. Its series is often small beside the rows' own noise,
+# and too large a one looks best with a correlation near one.
+_WEAK_SHARE = 0.1
 # If the nearest times are correlated by more than the first number, the search is for the
 # correlation at a longer lag, where it starts as the second. Near one, steps would be too coarse.
 _TOO_NEAR, _MODERATE = 0.9, 0.7
@@ -136,7 +140,8 @@ def series_start(
         first, share = Process(*job.held.series), _SHARES[0]
     else:
         processes = _processes(float(np.exp(logs / gaps)), layout.series.is_regular)
-        tried = {trial: deviance(trial) for trial in ((each, _SHARES[0]) for each in processes)}
+        shares = _SHARES[:1] if is_linear else (_SHARES[0], _WEAK_SHARE)
+        tried = {trial: deviance(trial) for trial in product(processes, shares)}
         if is_linear:
             trial = min(tried, key=tried.__getitem__)[0], _SHARES[1]
             tried[trial] = deviance(trial)
