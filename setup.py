@@ -6,7 +6,8 @@ HERE = Path(__file__).parent
 VERSION = (HERE / "crossmix" / "_version.py").read_text().split('"')[1]
 
 PLOT = ["matplotlib>=3.8"]
-DASK = ["dask[dataframe]>=2024.12", "distributed>=2024.12", "pyarrow>=15"]
+SKLEARN = ["scikit-learn>=1.4"]
+DASK = ["dask[dataframe]>=2024.12", "distributed>=2024.12", "pyarrow>=16"]
 
 setup(
     name="crossmix",
@@ -23,27 +24,29 @@ setup(
         "numpy>=1.26",
         "scipy>=1.12",
         "pandas>=2.2",
-        "patsy>=1.0",
+        "patsy>=1.0.1",
         "statsmodels>=0.14.4",
         "numba>=0.60",
         "threadpoolctl>=3.5",
         "tqdm>=4.60",
-        "narwhals>=1.30",
+        "narwhals>=1.36",
         "cloudpickle>=3.0",
     ],
     extras_require={
         "plot": PLOT,
         "dask": DASK,
+        "sklearn": SKLEARN,
         "test": [
             "pytest>=8",
-            "pytest-xdist>=3",
-            "polars>=1.0",
+            "pytest-xdist>=3.2",
+            "polars>=1.21",
             "joblib>=1.3",
             "psutil",
             *PLOT,
             *DASK,
+            *SKLEARN,
         ],
-        "docs": ["sphinx>=7"],
+        "docs": ["sphinx>=7", "furo", "sphinx-copybutton", *SKLEARN],
         "lint": ["ruff", "mypy"],
         "bench": ["gpboost", "mixedlm", "glmm", "psutil", "qdldl", "tabmat", *PLOT, *DASK],
     },

@@ -18,9 +18,13 @@ from crossmix.exceptions import (
 from crossmix.models.formulas import glm, logit, ordinal, poisson, probit
 from crossmix.models.generalized import CrossedGLM
 from crossmix.models.linear import CrossedGLS, gls
+from crossmix.models.mixedlm.model import MixedLM, mixedlm
 from crossmix.models.streaming import variance_components
 from crossmix.results.base import CrossedGLMResults, CrossedGLSResults, CrossedResults, load
-from crossmix.results.comparing.several import anova, summary_col
+from crossmix.results.comparing.several import anova
+from crossmix.results.comparing.side_by_side import summary_col
+from crossmix.results.habits.mixedlm import MixedLMResults
+from crossmix.results.habits.other_names import OF_PACKAGE as _ADVICE
 from crossmix.solvers.backfit.solver import Backfit
 
 __all__ = [
@@ -37,6 +41,8 @@ __all__ = [
     "DataWarning",
     "FormulaError",
     "InferenceWarning",
+    "MixedLM",
+    "MixedLMResults",
     "NotAvailableError",
     "SavedFitError",
     "SeparationWarning",
@@ -48,9 +54,21 @@ __all__ = [
     "gls",
     "load",
     "logit",
+    "mixedlm",
     "ordinal",
     "poisson",
     "probit",
     "summary_col",
     "variance_components",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """Import ``crossmix.sklearn`` on first use, and say what stands in for other packages'
+    names."""
+    if name == "sklearn":
+        from importlib import import_module
+
+        return import_module("crossmix.sklearn")
+    advice = _ADVICE.get(name, "")
+    raise AttributeError(f"module 'crossmix' has no attribute {name!r}. {advice}".strip())

@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose
 import crossmix as cm
 from crossmix.design.structures.autoregressive import Autoregressive
 from crossmix.design.structures.compound import CompoundSymmetry
+from crossmix.design.structures.equal import EqualVariances
 from crossmix.design.structures.table import STRUCTURES
 from crossmix.estimators.methods import GENERALIZED, LINEAR
 from crossmix.families.shared.compiled import CompiledFamily
@@ -56,7 +57,7 @@ def _structures(family, method):
         return [None]
     if family.is_linear:
         return [None] if method == "moments" else [*STRUCTURES, *EXTRAS]
-    others = [each for each in STRUCTURES if each not in IN_TURN]
+    others = [each for each in STRUCTURES if each not in (*IN_TURN, EqualVariances)]
     if isinstance(family, CompiledFamily):  # Those share all code that meets a structure.
         return [others[list(FAMILIES.values()).index(family) % len(others)]]
     return others

@@ -28,6 +28,7 @@ LAYERS = [
     "results",
     "models",
     "datasets",
+    "sklearn",
 ]
 NUMERICAL = ["runtime", "families", "shards", "solvers", "estimators", "inference"]
 MOST_FILES = 12
@@ -127,7 +128,7 @@ def test_no_folder_is_crowded():
 
 
 def test_importing_loads_no_extra():
-    extras = ["matplotlib", "dask", "statsmodels.api", "scipy.stats", "tqdm", "numba"]
+    extras = ["matplotlib", "dask", "statsmodels.api", "scipy.stats", "tqdm", "numba", "sklearn"]
     code = f"import sys, crossmix; print([name for name in {extras} if name in sys.modules])"
     assert (
         subprocess.check_output([sys.executable, "-c", code], cwd=PACKAGE.parent, text=True).strip()

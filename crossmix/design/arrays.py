@@ -8,11 +8,14 @@ import pandas as pd
 
 from crossmix.design.coding import MAX_COLUMNS
 from crossmix.design.design import Design
+from crossmix.design.evaluation.values import OFFSET
 from crossmix.exceptions import DataError
 from crossmix.formula.parser import Formula, RandomTerm, plain_name
 from crossmix.formula.scanner import quote
 
 _OFFSET = "offset"  # The offset's column has this name in the frame.
+# Beside a formula, an offset and an exposure that are given as arrays become these columns.
+OFFSET_COLUMN, EXPOSURE_COLUMN = "(offset)", "(exposure)"
 
 
 def _table(what: str, values: Any, prefix: str, names: list[str] | None = None) -> pd.DataFrame:
@@ -122,3 +125,31 @@ def predictor_frame(design: Design, exog: Any, groups: Any) -> pd.DataFrame:
     factors = _table("groups", groups, "group", list(design.groups))
     tables = {"exog": table.drop(columns=factors.columns, errors="ignore"), "groups": factors}
     return _joined(tables, [exog, groups])
+
+
+def new_offsets(design: Design, known: list[Any], offset: Any, exposure: Any) -> dict[str, Any]:
+    """Return the arguments ``offset`` and ``exposure`` by the columns that they stand for in new
+    rows, which have the ``known`` columns."""
+    offsets = design.variables.only(key for key in design.variables.expressions if key[0] == OFFSET)
+    found = {}
+    for name, column, values in (
+        ("offset", OFFSET_COLUMN, offset),
+        ("exposure", EXPOSURE_COLUMN, exposure),
+    ):
+        if name == "offset" and (OFFSET, quote(_OFFSET)) in offsets.expressions:
+            column = _OFFSET
+        if values is not None and column not in offsets.columns:
+            where = (
+                f"Put it in the data, as {offsets.columns}." if offsets.columns else "Leave it out."
+            )
+            raise TypeError(
+                f"{name}= is for a model that was given its {name} as an array. {where}"
+            )
+        if values is not None:
+            found[column] = values
+        elif column in offsets.columns and column not in known:
+            raise DataError(
+                f"The model was given its {name} as an array, so new rows need theirs too. Pass "
+                f"{name}= with an array, or with one number for all."
+            )
+    return found

@@ -1,15 +1,24 @@
 """What a model remembers of its data: enough to code any frame the same way."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from crossmix.design.coding import Categorical, Coding, Predictors
-from crossmix.design.evaluation.labels import Labels, recode
+from crossmix.design.evaluation.labels import Labels, factorize, recode
 from crossmix.design.evaluation.survey import with_groups
-from crossmix.design.evaluation.values import GROUP, OFFSET, PREDICTOR, RESPONSE, WEIGHT, Key
+from crossmix.design.evaluation.values import (
+    CLUSTER,
+    GROUP,
+    OFFSET,
+    PREDICTOR,
+    RESPONSE,
+    WEIGHT,
+    Key,
+)
 from crossmix.design.evaluation.variables import Batch, Variables
 from crossmix.design.extensions import DispersionModel, LowRank
 from crossmix.design.groups import Group
@@ -18,6 +27,7 @@ from crossmix.design.rows import NO_COLUMNS, RawRows, Rows, TermLayout
 from crossmix.exceptions import DataError
 from crossmix.runtime.arrays import Array
 from crossmix.runtime.caching import cached_property
+from crossmix.sources.columns import is_missing, plain
 
 
 @dataclass(frozen=True)
@@ -85,6 +95,8 @@ class Design:
     inflation: Coding | None = None  # For the logit of a structural zero.
     dispersion: DispersionModel | None = None
     lowrank: tuple[LowRank, ...] = ()
+    # The levels of each column that is not a random factor, and clusters the errors. Not saved.
+    clusters: dict[str, pd.Index] = field(default_factory=dict)
 
     @cached_property
     def layout(self) -> TermLayout:
@@ -106,7 +118,13 @@ class Design:
     def evaluate(self, frame: Any) -> Batch:
         """Return every variable of the model, on the usable rows of a frame."""
         groupings = {name: group.grouping for name, group in self.groups.items()}
-        return with_groups(self.variables.evaluate(frame), groupings)
+        batch = with_groups(self.variables.evaluate(frame), groupings)
+        codes = {
+            (CLUSTER, name): recode(cluster_labels(name, frame[name], batch.kept), levels)
+            for name, levels in self.clusters.items()
+            if batch.length and name in frame
+        }
+        return replace(batch, values=batch.values | codes) if codes else batch
 
     def keys_to_predict(
         self, groups: Iterable[str], slopes_of: Iterable[str], with_noise: bool = False
@@ -220,7 +238,19 @@ class Design:
             inflation=self.inflation_rows(batch),
             dispersion=self.dispersion_rows(batch),
             times=self.times(batch),
+            clusters=np.array([*batch.of(CLUSTER).values()], np.int32).T,
         )
+
+
+def cluster_labels(name: str, column: pd.Series, kept: Array | None) -> Labels:
+    """Return the clusters of the ``kept`` rows, all of which must have one."""
+    column = column if kept is None else column.take(kept)
+    if is_missing(column) is not None:
+        raise DataError(
+            f"Cannot cluster by {name!r}, which is missing on some of the rows used. Fill it in, "
+            "or leave those rows out of the data."
+        )
+    return factorize(plain(column, as_labels=True))
 
 
 def used_by(terms: Iterable[tuple[str, ...]], predictors: Predictors) -> Mapping[str, Any]:

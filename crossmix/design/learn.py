@@ -1,6 +1,5 @@
 """Learning a design from a formula and its data."""
 
-import keyword
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -37,13 +36,13 @@ from crossmix.design.response import ResponseRules, check_values, make_response
 from crossmix.exceptions import DataError, FormulaError
 from crossmix.formula.expression import Expression
 from crossmix.formula.parser import Formula, Terms
-from crossmix.formula.scanner import quote, unquoted_columns
+from crossmix.formula.scanner import as_code, quote, unquoted_columns
 from crossmix.formula.scope import Scope
 from crossmix.runtime.arrays import Array
 from crossmix.sources.columns import plain
 from crossmix.sources.interface import FrameSource, Source
 
-_WEIGHTS_COLUMN = "(weights)"  # Weights that are given as an array become this column.
+WEIGHTS_COLUMN = "(weights)"  # Weights that are given as an array become this column.
 
 
 @dataclass(frozen=True)
@@ -81,9 +80,8 @@ def bind(
     extra = {}
     if weights is not None:
         if not isinstance(weights, str):
-            extra[_WEIGHTS_COLUMN], weights = weights, _WEIGHTS_COLUMN
-        is_name = weights.isidentifier() and not keyword.iskeyword(weights)
-        keys.append((WEIGHT, weights if is_name else quote(weights)))
+            extra[WEIGHTS_COLUMN], weights = weights, WEIGHTS_COLUMN
+        keys.append((WEIGHT, as_code(weights)))
     scope = Scope([*source.columns, *extra], caller, source.length)
     try:
         variables = Variables({key: Expression(key[1], scope) for key in keys}, missing=missing)

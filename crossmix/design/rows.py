@@ -107,6 +107,8 @@ class Rows:
     inflation: RawRows  # The raw columns for the logit of a structural zero, or ``NO_COLUMNS``
     dispersion: RawRows = NO_COLUMNS  # Those for the log of the residual variance
     times: Array = field(default_factory=lambda: np.empty(0, np.int32))  # Their ranks in a series
+    # (rows, ways): the clusters that are no random term's levels, if robust errors need any
+    clusters: Array = field(default_factory=lambda: np.empty(0, np.int32))
 
     def __len__(self) -> int:
         return len(self.y)

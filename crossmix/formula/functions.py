@@ -214,6 +214,14 @@ def log(x: Any, base: Any = None) -> Any:
     return np.log(x) if base is None else np.log(x) / np.log(base)
 
 
+def log_exposure(exposure: Any) -> Any:
+    """Return the logarithm of an exposure. A negative one would be NaN, and silently lose its
+    row."""
+    if np.any(exposure <= 0):
+        raise ValueError("an exposure must be positive; leave the other rows out")
+    return np.log(exposure)
+
+
 def _of_one_argument(name: str) -> Callable[[Any], Any]:
     """Return NumPy's function of this name, limited to one argument. NumPy would take a second as
     the place for its result."""
@@ -242,6 +250,7 @@ FUNCTIONS: dict[str, Any] = {
     "factor": patsy.builtins.C,
     "cbind": cbind,
     "cbind_proportion": cbind_proportion,
+    "log_exposure": log_exposure,
     "np": np,
     "pd": pd,
     "TRUE": True,

@@ -25,7 +25,7 @@ _REMEMBERED = 256  # The formulas that are kept, since a simulation fits one man
 STAND_IN = "(stand-in)"  # The structure of an intercept that has no variance, and is not shown.
 _AS_BARS = {"us": True, "diag": False}  # These keywords mean one bar, and two.
 # These are glmmTMB's other keywords.
-_NOT_OFFERED = ("toep", "ou", "gau", "mat", "rr", "homdiag", "homcs", "hetar1", "propto")
+_NOT_OFFERED = ("toep", "ou", "gau", "mat", "rr", "homcs", "hetar1", "propto")
 
 # This matches what counts_code writes.
 _COUNTS_CODE = re.compile(r'cbind_proportion\(Q\("(?:[^"\\]|\\.)*"\), (?P<proportion>.*)\)')
@@ -107,7 +107,7 @@ def _parse(formula: str, structures: tuple[str, ...]) -> Formula:
         raise FormulaError(
             f"The formula {formula!r} needs a response and one '~', as in 'y ~ x + (1|g)'."
         )
-    found = _right_side(text[tildes[0] + 1 :], structures)
+    found = right_side(text[tildes[0] + 1 :], structures)
     if not found.random and not found.lowrank:
         raise FormulaError(
             "The formula has no random term such as (1|group). For a model without random "
@@ -116,7 +116,7 @@ def _parse(formula: str, structures: tuple[str, ...]) -> Formula:
     return replace(found, text=" ".join(formula.split()), response=text[: tildes[0]].strip().source)
 
 
-def _right_side(side: FormulaText, structures: Collection[str]) -> Formula:
+def right_side(side: FormulaText, structures: Collection[str]) -> Formula:
     """Return the terms that follow a '~', as a formula with no response."""
     fixed: list[str] = []
     random: list[RandomTerm] = []
@@ -137,7 +137,7 @@ def _right_side(side: FormulaText, structures: Collection[str]) -> Formula:
         else:
             _check_fixed(piece)
             fixed.append(f"{sign} {piece.source}")
-    terms = _patsy_terms(" ".join(fixed).removeprefix("+") or "1")
+    terms = patsy_terms(" ".join(fixed).removeprefix("+") or "1")
     text = " ".join(side.source.split())
     return Formula(text, "", terms, tuple(random), tuple(offsets), lowrank=tuple(lowrank))
 
@@ -187,7 +187,7 @@ def parse_dispersion(text: Any, structures: Collection[str] = ()) -> Formula:
     if not isinstance(text, str):
         raise TypeError(f"dispersion must be text, such as 'x + (1|g)', and not {text!r}.")
     side = scan(text.strip().removeprefix("~"))
-    found = None if side.find("~") or not side.source else _right_side(side, structures)
+    found = None if side.find("~") or not side.source else right_side(side, structures)
     if (
         found is None
         or found.offsets
@@ -215,7 +215,7 @@ def parse_inflation(text: Any) -> Terms:
             f"inflation={text!r} is not offered: it takes fixed terms only, with no response, "
             "random term or offset. Write it as 'x + C(f)'."
         )
-    if not side.source.strip() or not (terms := _patsy_terms(side.source)):
+    if not side.source.strip() or not (terms := patsy_terms(side.source)):
         raise FormulaError(f"inflation={text!r} has no term. Write '1', or leave it out.")
     return terms
 
@@ -297,12 +297,12 @@ def _random_terms(text: FormulaText) -> list[RandomTerm]:
             "and a grouping factor, as in (1 + x|group)."
         )
     _check_fixed(left)
-    columns = _patsy_terms(left.source)
+    columns = patsy_terms(left.source)
     if not columns:
         raise FormulaError(f"({text.source}) has no columns. Write (1|{right.source}).")
     if re.fullmatch(r"[\d. ]+", right.skeleton):
         raise FormulaError(f"({text.source}) groups by a constant. Name a column after the bar.")
-    groupings = () if re.search(r"[-+*|]", right.skeleton) else _patsy_terms(f"0 + {right.source}")
+    groupings = () if re.search(r"[-+*|]", right.skeleton) else patsy_terms(f"0 + {right.source}")
     if not groupings or () in groupings:
         raise FormulaError(
             f"Cannot group by {right.source!r}. Use a column, a:b or a/b, and write each crossed "
@@ -326,7 +326,7 @@ def without_c(code: str, with_options: bool = False) -> str:
     return code
 
 
-def _patsy_terms(source: str) -> Terms:
+def patsy_terms(source: str) -> Terms:
     """Return the terms to which patsy expands a right-hand side without bars or offsets."""
     stand_ins: dict[str, str] = {}
 

@@ -17,7 +17,13 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
-from crossmix.formula.functions import FUNCTIONS, R_MATHEMATICS, cbind, cbind_proportion
+from crossmix.formula.functions import (
+    FUNCTIONS,
+    R_MATHEMATICS,
+    cbind,
+    cbind_proportion,
+    log_exposure,
+)
 
 
 def _words(text: str) -> frozenset[str]:
@@ -27,7 +33,7 @@ def _words(text: str) -> frozenset[str]:
 # These functions and methods work row by row whenever their arguments do.
 _ROW_FUNCTIONS = (
     *(abs, round, np.where, np.clip, np.round, np.nan_to_num, np.asarray),
-    *(pd.isna, pd.notna, pd.to_numeric, patsy.builtins.I, cbind, cbind_proportion),
+    *(pd.isna, pd.notna, pd.to_numeric, patsy.builtins.I, cbind, cbind_proportion, log_exposure),
     *R_MATHEMATICS.values(),
 )
 _ROW_METHODS = _words(

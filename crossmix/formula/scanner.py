@@ -1,6 +1,7 @@
 """Finding a formula's own operators among its strings and function calls."""
 
 import json
+import keyword
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,11 +11,11 @@ from crossmix.exceptions import FormulaError, TooLargeError
 MAX_LENGTH = 20_000  # This bounds a formula's characters, and so the work of parsing it.
 MAX_DEPTH = 30  # This bounds the nesting of brackets, which the parsers follow by recursion.
 
-_QUOTED = re.compile(r"""`[^`]*`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'""", re.DOTALL)
+QUOTED = re.compile(r"""`[^`]*`|"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'""", re.DOTALL)
 # Python's names may hold vowel signs and other marks, which \w does not match.
 _LETTER = r"(?:\w|[^\x00-\x7f\s])"
 _NAME = rf"(?<![\w.])(?P<name>\.?(?![\d.]){_LETTER}(?:{_LETTER}|\.)*)(?P<call> *\()?"
-_STRING_OR_NAME = re.compile(f"{_QUOTED.pattern}|{_NAME}", re.DOTALL)
+_STRING_OR_NAME = re.compile(f"{QUOTED.pattern}|{_NAME}", re.DOTALL)
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
 # These symbols are refused outside strings, each with its advice.
 _FOREIGN = {
@@ -77,6 +78,11 @@ def quote(name: str) -> str:
     return f"Q({json.dumps(name, ensure_ascii=False)})"
 
 
+def as_code(column: str) -> str:
+    """Return the code by which a formula refers to a column, which is its name if that can be."""
+    return column if column.isidentifier() and not keyword.iskeyword(column) else quote(column)
+
+
 def replace_names(code: str, replacement: Callable[[str, bool], str]) -> str:
     """Replace each name outside strings by ``replacement(name, is_called)``. A dotted name counts
     as one."""
@@ -91,7 +97,7 @@ def replace_names(code: str, replacement: Callable[[str, bool], str]) -> str:
 
 def unquoted_columns(formula: str, columns: list[str]) -> list[str]:
     """Return the columns that stand unquoted in the formula although their names need quoting."""
-    bare = _QUOTED.sub(" ", formula)
+    bare = QUOTED.sub(" ", formula)
     return [
         name
         for name in columns
@@ -112,8 +118,8 @@ def scan(formula: str) -> FormulaText:
             f"The formula has {len(formula):,} characters, and the limit is {MAX_LENGTH:,}. "
             "Pass the predictors as an array to CrossedGLS or CrossedGLM."
         )
-    source = _QUOTED.sub(lambda m: quote(m[0][1:-1]) if m[0][0] == "`" else m[0], formula)
-    unquoted = re.sub(r"\s", " ", _QUOTED.sub(lambda m: "_" * len(m[0]), source))
+    source = QUOTED.sub(lambda m: quote(m[0][1:-1]) if m[0][0] == "`" else m[0], formula)
+    unquoted = re.sub(r"\s", " ", QUOTED.sub(lambda m: "_" * len(m[0]), source))
     for symbol, advice in _FOREIGN.items():
         if symbol in unquoted:
             raise FormulaError(advice)

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from crossmix.design.rows import TermLayout
+from crossmix.design.rows import Rows, Term, TermLayout
 from crossmix.estimators.estimate import Estimate, PlainFit
 from crossmix.estimators.generalized.own.scores import scores_at
 from crossmix.estimators.generalized.working import fixed_part, prior_weights
@@ -50,6 +50,34 @@ class RowScores:
 
 # For a shard, a function that gives the scores of a slice of its rows.
 Scores = Callable[[Shard], Callable[[slice], RowScores]]
+
+
+@dataclass(frozen=True)
+class ClusterLayout(TermLayout):
+    """The random terms, and then the last ``ways`` terms, which are clusters with no effects."""
+
+    ways: int = 0
+
+    @classmethod
+    def of(cls, layout: TermLayout, levels: dict[str, int]) -> "ClusterLayout":
+        """Return the layout with a term for each column of the rows' ``clusters``."""
+        added = (Term(name, count, (), np.ones((1, 1)), True) for name, count in levels.items())
+        return cls((*layout.terms, *added), layout.raw_width, layout.nobs, ways=len(levels))
+
+    @property
+    def random(self) -> int:
+        """The number of terms that are random terms."""
+        return len(self.terms) - self.ways
+
+    def codes(self, rows: Rows, term: int) -> Array:
+        return (
+            super().codes(rows, term)
+            if term < self.random
+            else rows.clusters[:, term - self.random]
+        )
+
+    def columns(self, rows: Rows, term: int) -> Array:
+        return super().columns(rows, term) if term < self.random else np.ones((len(rows), 1))
 
 
 def coarsest(crossing: Crossing, terms: list[int]) -> list[int]:
@@ -143,12 +171,13 @@ class Sandwich:
     shards: Shards
     scores: Scores
     bread: Array  # (p, p): takes the scores' sum to the estimate's error
-    terms: list[int]  # In the layout's order, with none inside another.
+    layout: TermLayout
+    terms: list[int]  # In the layout's order, with no random term inside another.
 
     def covariance(self) -> Array:
         """Return bread meat bread, where the meat is the sum of the scores' products over rows that
         share a level. It has statsmodels' corrections for few clusters and for the coefficients."""
-        terms, layout, p = self.terms, self.sample.layout, self.sample.p
+        terms, layout, p = self.terms, self.layout, self.sample.p
         subsets = [each for size in range(len(terms)) for each in combinations(terms, size + 1)]
         meat = np.zeros((p, p))
         if not p:
@@ -168,11 +197,37 @@ class Sandwich:
             return np.zeros((len(self.terms), 0))
         lines = self.bread @ self.sample.basis.to_user.T
         lines /= np.abs(lines).max(axis=0)
-        roots = {k: matrix_root(estimate.covariances[k] / estimate.scale) for k in self.terms}
-        arguments = self.sample.layout, self.scores, lines, roots
+        variances = [*estimate.covariances, *[np.zeros((1, 1))] * len(self.layout.terms)]
+        roots = {k: matrix_root(variances[k] / estimate.scale) for k in self.terms}
+        arguments = self.layout, self.scores, lines, roots
         lead, others = self.shards.sum(_shard_shares, *arguments)
         totals = np.array([lead] * (0 in self.terms) + list(map(_share_totals, others)))
         return totals[:, 0] ** 2 / totals[:, 1]
+
+    def split_factors(self) -> list[int]:
+        """Return the random terms that lie within no way of clustering. The covariance leaves out
+        some of what their rows share."""
+        others = [k for k in range(len(self.sample.layout.terms)) if k not in self.terms]
+        pairs = [(inner, outer) for inner in others for outer in self.terms]
+        found = self.shards.sum(_pairs_of_levels, self.layout, pairs) if pairs else ()
+        within = {
+            inner
+            for (inner, _), parts in zip(pairs, found, strict=True)
+            if len(np.unique(np.concatenate(parts))) == self.layout.terms[inner].levels
+        }
+        return [k for k in others if k not in within]
+
+
+def _pairs_of_levels(shard: Shard, layout: TermLayout, pairs: list[tuple[int, int]]) -> Any:
+    """Return for each pair of terms the first and the last of the second's levels that each level
+    of the first meets, numbered as cells. Nesting makes those the same."""
+    found = []
+    for inner, outer in pairs:
+        codes, size = layout.codes(shard.rows, inner).astype(np.int64), layout.terms[outer].levels
+        cells = np.unique(codes * size + layout.codes(shard.rows, outer))
+        changes = np.diff(cells // size) > 0
+        found.append([cells[np.append(True, changes) | np.append(changes, True)]])
+    return tuple(found)
 
 
 def _plain_scores(columns: Array, family: Any, plain: PlainFit, shard: Shard) -> Any:
@@ -197,7 +252,9 @@ def plain_sandwich(sample: EstimationSample, family: Family, plain: PlainFit) ->
     columns, terms = sample.basis.columns, list(range(len(sample.layout.terms)))
     scores = partial(_plain_scores, columns, plain.family or family, plain)
     bread = np.linalg.inv(sample.linear.gram[:-1, :-1]) if family.is_linear else plain.covariance
-    return Sandwich(sample, sample.shards, scores, bread, coarsest(sample.crossing, terms))
+    return Sandwich(
+        sample, sample.shards, scores, bread, sample.layout, coarsest(sample.crossing, terms)
+    )
 
 
 def _mixed_scores(
@@ -228,7 +285,9 @@ def _mixed_scores(
     return of_rows
 
 
-def mixed_sandwich(sample: EstimationSample, estimate: Estimate, terms: list[int]) -> Sandwich:
+def mixed_sandwich(
+    sample: EstimationSample, estimate: Estimate, layout: ClusterLayout, terms: list[int]
+) -> Sandwich:
     """Return the sandwich of the mixed model's coefficients, clustered by these terms. It is valid
     even when the model's variances are wrong."""
     solution, columns = estimate.solution, sample.basis.columns
@@ -242,5 +301,6 @@ def mixed_sandwich(sample: EstimationSample, estimate: Estimate, terms: list[int
         block,
         system.covariances[0],
     )
-    terms = coarsest(sample.crossing, terms)
-    return Sandwich(sample, system.shards, scores, solution.covariance, terms)
+    random = [k for k in terms if k < layout.random]
+    terms = [*coarsest(sample.crossing, random), *terms[len(random) :]]
+    return Sandwich(sample, system.shards, scores, solution.covariance, layout, terms)

@@ -1,34 +1,43 @@
 """What the linear and the generalized model share: taking data in, and running a fit."""
 
+from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 from crossmix.design.arrays import as_model
+from crossmix.design.design import CodedBatch
+from crossmix.design.evaluation.values import RESPONSE
 from crossmix.design.learn import bind, learn
-from crossmix.design.structures.table import by_keyword
+from crossmix.design.response import code_response
 from crossmix.estimators.job import PROMISED_NOISE, FitJob, WarmStart
 from crossmix.estimators.methods import Estimator
 from crossmix.estimators.sample import EstimationSample
 from crossmix.estimators.variances.parameters import HeldVariances
-from crossmix.exceptions import FormulaError
+from crossmix.exceptions import NotAvailableError
 from crossmix.families.family import Family
-from crossmix.formula.parser import Formula, Terms, parse, plain_name
-from crossmix.formula.scope import caller_namespace
-from crossmix.models.held import read_held
+from crossmix.formula.parser import Formula, Terms, plain_name
+from crossmix.models.arguments.clusters import read_clusters
+from crossmix.models.arguments.held import read_held
 from crossmix.models.identification import check_identified
+from crossmix.models.recipe import Recipe
 from crossmix.models.recording import record_fit
 from crossmix.models.refitting import Refitter, warm_start
+from crossmix.models.revising import drop1, update
 from crossmix.results.base import make_results
 from crossmix.results.live_details import LiveDetails
+from crossmix.runtime.arrays import Array
 from crossmix.runtime.caching import cached_property
+from crossmix.runtime.memory import require_memory
 from crossmix.runtime.progress import announce, progress_bar
 from crossmix.runtime.threads import thread_pool
 from crossmix.shards.build import make_shards
 from crossmix.solvers.backfit.solver import Backfit
 from crossmix.sources.interface import FrameSource, Source
-from crossmix.sources.opening import open_source
 
 # The default bounds on the variances' last relative change are the first tolerance below this
 # many rows, and the looser second one from there on, where each iteration costs more.
@@ -72,6 +81,8 @@ class CrossedModel:
     """The base of ``CrossedGLS`` and ``CrossedGLM``. It holds the data and the design learned from
     them, and runs an estimator on them."""
 
+    _recipe: Recipe | None  # None for a model from arrays.
+
     def _from_arrays(
         self,
         endog: Any,
@@ -88,31 +99,14 @@ class CrossedModel:
         self._take(
             replace(formula, inflation=inflation), FrameSource(frame), {}, family, weights, missing
         )
-        self._is_from_arrays = True
+        self._is_from_arrays, self._recipe = True, None
 
-    def _from_formula(
-        self,
-        formula: str,
-        data: Any,
-        eval_env: Any,
-        family: Family,
-        weights: Any,
-        missing: str,
-        inflation: Terms = (),
-        dispersion: Formula | None = None,
-    ) -> None:
+    def _from_formula(self, formula: str, recipe: Recipe, caller: Mapping[str, Any]) -> None:
         """Set this model up from a formula and any source of data."""
-        parsed = replace(parse(formula, by_keyword()), inflation=inflation, dispersion=dispersion)
-        if parsed.lowrank and not family.is_linear:
-            raise FormulaError(
-                f"lowrank() is not offered for the {family.name} family. Use crossmix.gls, or "
-                "remove the term."
-            )
-        if parsed.lowrank and dispersion:
-            raise FormulaError("lowrank() is not offered together with dispersion=. Choose one.")
-        source = open_source(data)
-        self._take(parsed, source, caller_namespace(eval_env), family, weights, missing)
-        self._is_from_arrays = False
+        parsed, recipe = recipe.parsed(formula), recipe.opened(caller)
+        weights = recipe.column("weights")
+        self._take(parsed, recipe.source, caller, recipe.family, weights, recipe.missing)
+        self._is_from_arrays, self._recipe = False, recipe
 
     def _take(
         self,
@@ -130,6 +124,7 @@ class CrossedModel:
         with thread_pool(1 if is_short else None), progress_bar("auto"):
             announce("reading the data")
             self._data = learn(formula, family, variables, source)
+        vars(self).pop("_sample", None)
 
     @property
     def formula(self) -> str:
@@ -153,6 +148,37 @@ class CrossedModel:
         names = design.fixed.names[int(design.response.family.is_ordered) :]
         return list(map(plain_name, names)) if self._is_from_arrays else names
 
+    def _coded(self, what: str) -> CodedBatch:
+        """Return the rows used, or raise that ``what`` needs them in memory."""
+        if self._data.batch is None:
+            raise NotAvailableError(f"{what} needs the rows in memory. Read them into a DataFrame.")
+        return self._data.design.code(self._data.batch)
+
+    @property
+    def endog(self) -> Array:
+        """The response on the rows used. Labels are numbered from zero, and binomial counts are
+        proportions.
+
+        >>> fit.model.endog[:2].round(1)
+        array([249.6, 258.7])
+        """
+        key = RESPONSE, self._data.design.response.code
+        return np.array(code_response(self._coded("endog").values[key])[0], float)
+
+    @property
+    def exog(self) -> Array:
+        """The fixed columns on the rows used, as ``exog_names`` names them. No fit needs this
+        matrix, so it is made on each request.
+
+        >>> fit.model.exog[:2]
+        array([[1., 0.],
+               [1., 1.]])
+        """
+        design, count = self._data.design, len(self.exog_names)
+        require_memory(16.0 * self.nobs * count, "exog", "Make the model from fewer rows.")
+        matrix = design.fixed.matrix()[:, len(design.fixed.names) - count :]
+        return design.fixed_rows(self._coded("exog")) @ matrix
+
     @cached_property
     def _sample(self) -> EstimationSample:
         """The rows, sorted into shards for the estimators. All fits of this model share them."""
@@ -161,7 +187,21 @@ class CrossedModel:
         return EstimationSample(make_shards(self._data), design.layout, design.fixed)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_sample"}
+        state = {key: value for key, value in vars(self).items() if key != "_sample"}
+        return state | {"_recipe": self._recipe and self._recipe.within(self._data.source)}
+
+    def __copy__(self) -> Any:
+        """Return a model that shares these data, and has yet to sort its rows."""
+        made = type(self).__new__(type(self))
+        vars(made).update({key: value for key, value in vars(self).items() if key != "_sample"})
+        return made
+
+    def _forget_unused_columns(self) -> None:
+        """Let go of the user's data, and keep only the rows and columns in use for ``update``."""
+        self._recipe = self._recipe and self._recipe.within(self._data.source)
+
+    # The results call these two, since their layer cannot import this one.
+    _update, _drop1 = staticmethod(update), staticmethod(drop1)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.formula}, on {self.nobs:,} rows>"
@@ -180,25 +220,30 @@ class CrossedModel:
         made = self._sample.choice.solver(solver, seed)
         return FitJob(self._sample, made, held, tol, maxiter, noise, start, seed)
 
-    def _clusters(self, cov_type: str, cov_kwds: Any) -> list[str]:
-        """Check ``cov_type`` and ``cov_kwds``, and return the factors to cluster by, if any."""
-        groups = list(self._data.design.groups)
+    def _clustered(self, cov_type: str, cov_kwds: Any) -> tuple[Any, list[str]]:
+        """Check ``cov_type`` and ``cov_kwds``. Return a model whose rows carry the clusters, which
+        is this one if they are all random factors, and the clusters' names."""
         if one_of("cov_type", cov_type, ("nonrobust", "cluster")) == "nonrobust":
             if cov_kwds:
                 raise ValueError("cov_kwds needs cov_type='cluster'.")
-            return []
-        chosen = (cov_kwds or {}).get("groups", groups)
-        chosen = [chosen] if isinstance(chosen, str) else list(chosen)
-        if (
-            set(cov_kwds or ()) - {"groups"}
-            or not chosen
-            or not all(isinstance(name, str) and name in groups for name in chosen)
-        ):
-            raise ValueError(
-                f"cov_kwds must be {{'groups': names}}, with names among {groups}. To cluster by "
-                "another column, add it as a random term."
-            )
-        return list(dict.fromkeys(chosen))
+            return self, []
+        whole = self._data.source if self._recipe is None else self._recipe.source
+        with thread_pool(None):
+            names, data = read_clusters(self._data, whole, cov_kwds)
+        model = self if data is self._data else copy(self)
+        model._data = data
+        return model, names
+
+    def _results(self, *arguments: Any) -> Any:
+        """Return the results of this model's kind, from the arguments of ``make_results``."""
+        return make_results(*arguments)
+
+    def _shown(self, results: Any, arguments: dict[str, Any]) -> Any:
+        """Return results that name this as their model, and remember the arguments of its
+        ``fit``."""
+        results.model = self
+        results._arguments = {name: value for name, value in arguments.items() if name != "self"}
+        return results
 
     def _ready(self, estimator: Estimator) -> Estimator:
         """Return the estimator with whatever it still needs to know of the sorted rows."""
@@ -259,7 +304,7 @@ class CrossedModel:
             threads=options.threads,
             state=(job, estimate),
         )
-        results = make_results(record, details, self, vars(options))
+        results = self._results(record, details, self, vars(options))
         results._refitter = Refitter(
             self, arguments, warm_start(estimate, results.singular), details
         )

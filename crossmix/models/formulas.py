@@ -13,7 +13,10 @@ def glm(
     link: Any = None,
     var_power: float | None = None,
     inflation: str | None = None,
+    subset: Any = None,
     weights: Any = None,
+    offset: Any = None,
+    exposure: Any = None,
     missing: str = "drop",
     eval_env: Any = 0,
 ) -> CrossedGLM:
@@ -34,6 +37,9 @@ def glm(
         structural zero. ``"1"`` gives all rows the same chance.
     weights : str or array, optional
         A row with the weight k counts as k such rows.
+    exposure : str or array, optional
+        With the log link, what each row's mean is proportional to, such as its time at risk. Its
+        logarithm is added to the offset.
 
     The other arguments are those of ``gls``.
 
@@ -52,31 +58,47 @@ def glm(
         link=link,
         var_power=var_power,
         inflation=inflation,
+        subset=subset,
         weights=weights,
+        offset=offset,
+        exposure=exposure,
         missing=missing,
         eval_env=eval_env,
     )
 
 
 def logit(
-    formula: str, data: Any, *, weights: Any = None, missing: str = "drop", eval_env: Any = 0
+    formula: str,
+    data: Any,
+    *,
+    subset: Any = None,
+    weights: Any = None,
+    offset: Any = None,
+    missing: str = "drop",
+    eval_env: Any = 0,
 ) -> CrossedGLM:
     """Make a logistic model with crossed random effects. This is ``glm`` with the binomial family.
 
     The response is 0/1, Boolean, two labels (the later is success), or counts as
     ``cbind(successes, failures)``.
     """
-    return glm(
-        formula, data, family="binomial", weights=weights, missing=missing, eval_env=eval_env
-    )
+    options = {"subset": subset, "weights": weights, "offset": offset, "missing": missing}
+    return glm(formula, data, family="binomial", eval_env=eval_env, **options)
 
 
 def probit(
-    formula: str, data: Any, *, weights: Any = None, missing: str = "drop", eval_env: Any = 0
+    formula: str,
+    data: Any,
+    *,
+    subset: Any = None,
+    weights: Any = None,
+    offset: Any = None,
+    missing: str = "drop",
+    eval_env: Any = 0,
 ) -> CrossedGLM:
     """Make a probit model with crossed random effects. The response is as for ``logit``."""
-    options = {"weights": weights, "missing": missing, "eval_env": eval_env}
-    return glm(formula, data, family="binomial", link="probit", **options)
+    options = {"subset": subset, "weights": weights, "offset": offset, "missing": missing}
+    return glm(formula, data, family="binomial", link="probit", eval_env=eval_env, **options)
 
 
 def poisson(
@@ -84,13 +106,24 @@ def poisson(
     data: Any,
     *,
     inflation: str | None = None,
+    subset: Any = None,
     weights: Any = None,
+    offset: Any = None,
+    exposure: Any = None,
     missing: str = "drop",
     eval_env: Any = 0,
 ) -> CrossedGLM:
     """Make a Poisson model with crossed random effects. This is ``glm`` with that family."""
-    options = {"weights": weights, "missing": missing, "eval_env": eval_env}
-    return glm(formula, data, family="poisson", inflation=inflation, **options)
+    options = {"subset": subset, "weights": weights, "offset": offset, "missing": missing}
+    return glm(
+        formula,
+        data,
+        family="poisson",
+        inflation=inflation,
+        exposure=exposure,
+        eval_env=eval_env,
+        **options,
+    )
 
 
 def ordinal(
@@ -98,7 +131,9 @@ def ordinal(
     data: Any,
     *,
     link: Any = "logit",
+    subset: Any = None,
     weights: Any = None,
+    offset: Any = None,
     missing: str = "drop",
     eval_env: Any = 0,
 ) -> CrossedGLM:
@@ -121,5 +156,5 @@ def ordinal(
     >>> result.thresholds.round(2).to_dict()
     {'1|2': -1.62, '2|3': 1.51, '3|4': 4.23, '4|5': 6.09}
     """
-    options = {"weights": weights, "missing": missing, "eval_env": eval_env}
-    return glm(formula, data, family="ordinal", link=link, **options)
+    options = {"subset": subset, "weights": weights, "offset": offset, "missing": missing}
+    return glm(formula, data, family="ordinal", link=link, eval_env=eval_env, **options)

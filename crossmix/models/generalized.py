@@ -11,25 +11,14 @@ from crossmix.estimators.methods import GENERALIZED, Estimator
 from crossmix.estimators.sample import EstimationSample
 from crossmix.families.family import Family
 from crossmix.families.table import inflated
-from crossmix.formula.parser import Terms, parse_inflation
+from crossmix.formula.scope import caller_namespace
+from crossmix.models.arguments.families import read_family
+from crossmix.models.arguments.held import holding
+from crossmix.models.arguments.refusals import refuse_options
 from crossmix.models.base import CrossedModel, FitOptions, one_of
-from crossmix.models.families import read_family
-from crossmix.models.held import holding
-from crossmix.models.refusals import refuse_options
+from crossmix.models.recipe import Recipe, inflation_terms
 from crossmix.results.base import CrossedGLMResults
 from crossmix.solvers.backfit.solver import Backfit
-
-
-def _inflation_terms(family: Family, inflation: Any) -> Terms:
-    """Return the terms of the argument ``inflation``, and refuse it for a family without counts."""
-    if inflation is None:
-        return ()
-    if not family.takes_inflation:
-        raise ValueError(
-            f"inflation= is for family='poisson' and 'negative_binomial', and this is "
-            f"{family.name!r}. For amounts with zeros, use family='tweedie' without it."
-        )
-    return parse_inflation(inflation)
 
 
 class CrossedGLM(CrossedModel):
@@ -55,7 +44,7 @@ class CrossedGLM(CrossedModel):
         missing: str = "drop",
     ) -> None:
         chosen = read_family(family, link, var_power)
-        terms = _inflation_terms(chosen, inflation)
+        terms = inflation_terms(chosen, inflation)
         self._from_arrays(endog, exog, groups, offset, chosen, weights, missing, terms)
 
     @classmethod
@@ -68,14 +57,26 @@ class CrossedGLM(CrossedModel):
         link: Any = None,
         var_power: float | None = None,
         inflation: str | None = None,
+        subset: Any = None,
         weights: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
         missing: str = "drop",
         eval_env: Any = 0,
     ) -> "CrossedGLM":
         """Make a model from a formula, as ``glm`` does."""
         model, chosen = cls.__new__(cls), read_family(family, link, var_power)
-        terms = _inflation_terms(chosen, inflation)
-        model._from_formula(formula, data, eval_env, chosen, weights, missing, terms)
+        recipe = Recipe(
+            data,
+            chosen,
+            subset=subset,
+            weights=weights,
+            offset=offset,
+            exposure=exposure,
+            missing=missing,
+            inflation=inflation,
+        )
+        model._from_formula(formula, recipe, caller_namespace(eval_env))
         return model
 
     @property
@@ -139,6 +140,7 @@ class CrossedGLM(CrossedModel):
         seed: int = 0,
         threads: int | None = None,
         progress: bool | str = "auto",
+        ddf: None = None,
         cov_type: str = "nonrobust",
         cov_kwds: dict[str, Any] | None = None,
     ) -> CrossedGLMResults:
@@ -159,11 +161,19 @@ class CrossedGLM(CrossedModel):
             dispersion is one.
         alpha, thresholds, inflation_params : optional
             Hold those parameters of the family, as the results of that name give them.
+        ddf : None
+            Degrees of freedom are for linear models.
 
         The other arguments are those of ``CrossedGLS.fit``.
         """
+        arguments = dict(locals())
+        if ddf is not None:
+            raise ValueError(
+                "ddf= is for linear models, and a generalized one has z tests. With few levels, "
+                "use anova(smaller, larger, bootstrap=1000), or the fit's bootstrap()."
+            )
         method = self._chosen_method(one_of("method", method, ("auto", *GENERALIZED)))
-        clusters = self._clusters(cov_type, cov_kwds)
+        model, clusters = self._clustered(cov_type, cov_kwds)
         refuse_options(self._data.design, method, solver, clusters)
         given = {"alpha": alpha, "thresholds": thresholds, "inflation_params": inflation_params}
         family = self._family
@@ -197,7 +207,5 @@ class CrossedGLM(CrossedModel):
             threads=threads,
             progress=progress,
         )
-        model = self._without_intercept() if "thresholds" in family.held else self
-        results = model._fit(Estimator(method, family), options, clusters)
-        results.model = self
-        return results
+        model = model._without_intercept() if "thresholds" in family.held else model
+        return self._shown(model._fit(Estimator(method, family), options, clusters), arguments)

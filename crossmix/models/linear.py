@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from crossmix.design.structures.table import by_keyword
 from crossmix.estimators.methods import LINEAR, Estimator
 from crossmix.families.table import GAUSSIAN
-from crossmix.formula.parser import parse_dispersion
+from crossmix.formula.scope import caller_namespace
 from crossmix.inference.degrees.kenward_roger import require_small
+from crossmix.models.arguments.refusals import refuse_options
 from crossmix.models.base import CrossedModel, FitOptions, one_of, whole_number
-from crossmix.models.refusals import refuse_options
+from crossmix.models.recipe import Recipe
 from crossmix.results.base import CrossedGLSResults
 from crossmix.solvers.backfit.solver import Backfit
 
@@ -46,14 +46,24 @@ class CrossedGLS(CrossedModel):
         data: Any,
         *,
         dispersion: str | None = None,
+        subset: Any = None,
         weights: Any = None,
+        offset: Any = None,
         missing: str = "drop",
         eval_env: Any = 0,
     ) -> "CrossedGLS":
         """Make a model from a formula, as ``gls`` does."""
         model = cls.__new__(cls)
-        noise = None if dispersion is None else parse_dispersion(dispersion, by_keyword())
-        model._from_formula(formula, data, eval_env, GAUSSIAN, weights, missing, dispersion=noise)
+        recipe = Recipe(
+            data,
+            GAUSSIAN,
+            subset=subset,
+            weights=weights,
+            offset=offset,
+            missing=missing,
+            dispersion=dispersion,
+        )
+        model._from_formula(formula, recipe, caller_namespace(eval_env))
         return model
 
     def _estimator(self, method: str, repeats: int) -> Estimator:
@@ -116,13 +126,15 @@ class CrossedGLS(CrossedModel):
         cov_type : {"nonrobust", "cluster"}
             ``"cluster"`` gives multiway cluster-robust standard errors.
         cov_kwds : dict, optional
-            ``{"groups": [...]}`` names the factors to cluster by. The default is all.
+            ``{"groups": ...}`` gives the clusters: a random factor, any other column, an array of
+            labels, or a list of these. The default is every random factor.
         repeats : int
             For moments: how often to estimate them again from the GLS residuals.
         """
+        arguments = dict(locals())
         method = one_of("method", method, ("auto", *LINEAR)).replace("auto", "reml")
         ddf = one_of("ddf", ddf, (None, "satterthwaite", "kenward-roger"))
-        clusters = self._clusters(cov_type, cov_kwds)
+        model, clusters = self._clustered(cov_type, cov_kwds)
         if whole_number("repeats", repeats, 0) and method != "moments":
             raise ValueError("repeats is for method='moments'. Leave it out.")
         if ddf == "satterthwaite" and (method == "moments" or clusters):
@@ -151,7 +163,8 @@ class CrossedGLS(CrossedModel):
             threads=threads,
             progress=progress,
         )
-        return self._fit(self._estimator(method, repeats), options, clusters, ddf)
+        results = model._fit(self._estimator(method, repeats), options, clusters, ddf)
+        return self._shown(results, arguments)
 
 
 def gls(
@@ -159,7 +172,9 @@ def gls(
     data: Any,
     *,
     dispersion: str | None = None,
+    subset: Any = None,
     weights: Any = None,
+    offset: Any = None,
     missing: str = "drop",
     eval_env: Any = 0,
 ) -> CrossedGLS:
@@ -172,8 +187,12 @@ def gls(
     data : DataFrame, polars or Arrow frame, Parquet path, pyarrow dataset or Dask DataFrame
     dispersion : str, optional
         A model for the log of the residual variance, such as ``"x + (1|g)"``.
+    subset : array or str, optional
+        The rows to use: a mask, labels of the index, or a condition as for ``DataFrame.query``.
     weights : str or array, optional
         A row's residual variance is the scale over its weight.
+    offset : str or array, optional
+        A column that is added to the linear predictor, with no coefficient.
     missing : {"drop", "raise"}
     eval_env : int or dict
         Where the formula's other names are found: frames up from the caller, or a namespace.
@@ -187,5 +206,12 @@ def gls(
     {'plate': 0.717, 'sample': 3.731}
     """
     return CrossedGLS.from_formula(
-        formula, data, dispersion=dispersion, weights=weights, missing=missing, eval_env=eval_env
+        formula,
+        data,
+        dispersion=dispersion,
+        subset=subset,
+        weights=weights,
+        offset=offset,
+        missing=missing,
+        eval_env=eval_env,
     )

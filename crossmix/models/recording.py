@@ -214,7 +214,8 @@ def record_fit(
     if ddf == "kenward-roger":
         covariance, changes = kenward_roger(job, estimate)
     if clusters:
-        covariance, doubts = clustered_covariance(design, sample, estimate, clusters)
+        covariance, doubts, notes = clustered_covariance(design, sample, estimate, clusters)
+        findings += [(note, None) for note in notes]
         findings += [(message, InferenceWarning) for message in doubts]
     for message, category in findings:
         if category is not None:

@@ -92,7 +92,7 @@ class Refitter:
         before, model = self.data("refit"), copy(self.model)
         model._data = after = with_response(before, y)
         (_, old), (values, trials) = _coded(before), _coded(after)
-        vars(model).pop("_sample", None)
+        model._forget_unused_columns()
         if np.array_equal(old, trials):
             sample = self.model._sample
             shards = with_sorted_response(sample.shards, values.take(self.order))
@@ -101,8 +101,8 @@ class Refitter:
         results = model._fit(estimator, options, *others, start=start, with_errors=errors)
         if shown is not self.model:
             results.model = copy(shown)
-            vars(results.model).pop("_sample", None)
             results.model._data = with_response(shown._data, y)
+            results.model._forget_unused_columns()
         return results
 
 

@@ -10,7 +10,6 @@ import pandas as pd
 from crossmix.estimators.methods import WITHOUT_LIKELIHOOD
 from crossmix.exceptions import ConvergenceWarning, NotAvailableError, warn
 from crossmix.formula.scope import caller_namespace
-from crossmix.results.coefficients import CoefficientResults
 from crossmix.results.comparison import NaiveComparison
 from crossmix.results.diagnosis import Diagnosis, diagnose
 from crossmix.results.display import plots
@@ -18,12 +17,12 @@ from crossmix.results.display.summary import summarize, tidy_table
 from crossmix.results.extensions.tables import ExtendedResults
 from crossmix.results.families.categories import CategoryPrediction
 from crossmix.results.families.parameters import OwnParameterResults
+from crossmix.results.habits.familiar import FamiliarResults
 from crossmix.results.intervals import Prediction
 from crossmix.results.live_details import LiveDetails
 from crossmix.results.prediction.predictor import Predictor, chosen_groups
 from crossmix.results.prediction.rowwise import Rowwise
 from crossmix.results.questions.margeff import MarginalEffects
-from crossmix.results.questions.methods import FollowUpResults
 from crossmix.results.record import FitDetails, FitRecord
 from crossmix.results.report import Report
 from crossmix.results.storage import saving
@@ -38,7 +37,7 @@ Random = bool | str | Iterable[str]  # All groups or none, or the names of some.
 _LEAST_EFFECT_VARIANCE = 1e-12
 
 
-class CrossedResults(CoefficientResults, FollowUpResults):
+class CrossedResults(FamiliarResults):
     """The results that every fit offers. ``fit`` and ``crossmix.load`` make them.
 
     Attributes
@@ -50,7 +49,7 @@ class CrossedResults(CoefficientResults, FollowUpResults):
     def __init__(
         self, record: FitRecord, details: FitDetails, model: Any = None, options: Any = None
     ):
-        self._refitter = None
+        self._refitter, self._arguments = None, dict(options or {})
         self._record, self._details, self.model, self._options = record, details, model, options
 
     @property
@@ -136,7 +135,7 @@ class CrossedResults(CoefficientResults, FollowUpResults):
     def fittedvalues(self) -> Any:
         """The mean of each row used, with its random effects. For ordered categories that is the
         expected score. It is lazy for Parquet and Dask data."""
-        return self.predict()
+        return self._rows.predict(None, True, "mean")
 
     @cached_property
     def resid(self) -> Any:
@@ -156,7 +155,14 @@ class CrossedResults(CoefficientResults, FollowUpResults):
         return self._rows.residuals("quantile")
 
     def predict(
-        self, data: Any = None, *, random: Random = True, which: str = "mean", groups: Any = None
+        self,
+        data: Any = None,
+        *,
+        random: Random = True,
+        which: str = "mean",
+        groups: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
     ) -> Any:
         """Predict for new rows, or for the rows of the fit.
 
@@ -173,6 +179,8 @@ class CrossedResults(CoefficientResults, FollowUpResults):
             category's chance.
         groups : array, optional
             The new groups, for a model from arrays.
+        offset, exposure : array or number, optional
+            Those of the new rows, if the model was given its own as arrays.
 
         Returns
         -------
@@ -180,7 +188,8 @@ class CrossedResults(CoefficientResults, FollowUpResults):
             With the index of ``data``, and lazy if ``data`` is. An incomplete row gives NaN.
             So does, with a warning, one whose mean depends on a column dropped as aliased.
         """
-        return self._rows.predict(data, random, which, groups)
+        rows = self._rows
+        return rows.predict(rows.new_rows(data, groups, offset, exposure), random, which)
 
     def get_prediction(
         self,
@@ -190,6 +199,8 @@ class CrossedResults(CoefficientResults, FollowUpResults):
         which: str = "mean",
         weights: Any = None,
         groups: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
     ) -> Prediction | CategoryPrediction:
         """Predict as ``predict`` does, with standard errors and intervals. Call ``summary_frame()``
         on the result to see them.
@@ -199,7 +210,8 @@ class CrossedResults(CoefficientResults, FollowUpResults):
         default they come from the columns of ``data`` that the fit took them from. Without
         those a weight is one, and a binomial count has no interval for a new row.
         """
-        return self._rows.get_prediction(data, random, which, weights, groups)
+        source = self._rows.new_rows(data, groups, offset, exposure)
+        return self._rows.get_prediction(source, random, which, weights)
 
     def simulate(
         self,
@@ -208,6 +220,8 @@ class CrossedResults(CoefficientResults, FollowUpResults):
         data: Any = None,
         random: Random = False,
         weights: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
         seed: Any = None,
     ) -> Any:
         """Draw new responses: a Series, or with ``nsim`` a frame of that many columns.
@@ -216,7 +230,8 @@ class CrossedResults(CoefficientResults, FollowUpResults):
         Binomial counts come as successes, and ordered labels as labels. The rows' weights and
         trials are found as in ``get_prediction``. Schall's dispersion is not simulated.
         """
-        return self._rows.simulate(nsim, data, random, weights, seed)
+        source = self._rows.new_rows(data, None, offset, exposure)
+        return self._rows.simulate(nsim, source, random, weights, seed)
 
     def summary(self, alpha: float = 0.05) -> Report:
         """Return a report of the fit, its coefficients and its variances, as text, HTML or
@@ -254,7 +269,7 @@ class CrossedResults(CoefficientResults, FollowUpResults):
         group. None chooses the first group, or the first column."""
         name, k = self._column(group, term)
         return (
-            self.random_effects[name].iloc[:, k],
+            self._effects[name].iloc[:, k],
             self.random_effects_sd[name].iloc[:, k],
             self._record.design.groups[name].shown_labels[k],
         )

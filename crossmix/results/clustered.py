@@ -6,7 +6,7 @@ from crossmix.design.design import Design
 from crossmix.estimators.estimate import Estimate
 from crossmix.estimators.sample import EstimationSample
 from crossmix.formula.parser import plain_name
-from crossmix.inference.cluster_robust import FEWEST_EFFECTIVE, mixed_sandwich
+from crossmix.inference.cluster_robust import FEWEST_EFFECTIVE, ClusterLayout, mixed_sandwich
 from crossmix.results.report import listing
 from crossmix.runtime.arrays import Array, matrix_root, symmetric
 
@@ -16,23 +16,29 @@ _ROUNDING = 1e-9  # A variance this far below zero, as a share of the model's, i
 
 def clustered_covariance(
     design: Design, sample: EstimationSample, estimate: Estimate, clusters: list[str]
-) -> tuple[Array, list[str]]:
-    """Return the coefficients' covariance, clustered by the named factors, and any warnings.
+) -> tuple[Array, list[str], list[str]]:
+    """Return the coefficients' covariance with the named clusters, any warnings, and any notes.
 
     It is in the basis's coordinates. Where the sandwich is negative, or rests on too few clusters,
     it is raised to the model's own variance.
     """
-    sandwich = mixed_sandwich(sample, estimate, sorted(map(design.position, clusters)))
-    factors = [sample.layout.terms[k] for k in sandwich.terms]
-    doubts = []
-    if factors[-1].levels < _FEW_CLUSTERS:
+    layout = ClusterLayout.of(sample.layout, {k: len(each) for k, each in design.clusters.items()})
+    names = [term.name for term in layout.terms]
+    sandwich = mixed_sandwich(sample, estimate, layout, sorted(map(names.index, clusters)))
+    factors, doubts = [layout.terms[k] for k in sandwich.terms], []
+    notes = [
+        f"Rows that share a level of {names[k]!r} but no cluster are taken as independent, which "
+        f"can make the errors too small. To allow for them, cluster by {names[k]!r} too."
+        for k in sandwich.split_factors()
+    ]
+    if (fewest := min(factors, key=lambda factor: factor.levels)).levels < _FEW_CLUSTERS:
         advice = (
             "Leave it out of cov_kwds={'groups': [...]}."
             if len(clusters) > 1
             else "Use the model's own errors, with cov_type='nonrobust'."
         )
         doubts.append(
-            f"{factors[-1].name!r} has only {factors[-1].levels} levels, too few for reliable "
+            f"{fewest.name!r} has only {fewest.levels} levels, too few for reliable "
             f"cluster-robust errors. {advice}"
         )
     covariance = sandwich.covariance()
@@ -61,7 +67,7 @@ def clustered_covariance(
     if few.any():
         whitened = _raised(whitened, sample.basis.to_user @ root, np.flatnonzero(few.any(axis=0)))
     repaired = root @ matrix_root(whitened)
-    return repaired @ repaired.T, doubts
+    return repaired @ repaired.T, doubts, notes
 
 
 def _raised(whitened: Array, to_user: Array, chosen: Array) -> Array:

@@ -144,6 +144,10 @@ class RandomTermResults:
     def random_effects(self) -> dict[str, pd.DataFrame]:
         """For each group, its levels' predicted effects. Under EP and quadrature these are
         posterior means, and under Laplace and Schall they are modes, as in glmer."""
+        return self._effects
+
+    @property
+    def _effects(self) -> dict[str, pd.DataFrame]:
         effects = self._record.by_shown_group(self._record.effects)
         return {
             name: self._framed(name, own @ self._to_user(name).T, False)

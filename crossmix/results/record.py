@@ -9,12 +9,13 @@ import pandas as pd
 
 from crossmix.design.design import Design
 from crossmix.design.evaluation.values import OFFSET
+from crossmix.design.groups import Group
 from crossmix.estimators.basis import OrthonormalBasis
 from crossmix.estimators.estimate import JointErrors
 from crossmix.estimators.extended.parts import DispersionEstimate, Traits
 from crossmix.estimators.series.parts import SeriesEstimate
 from crossmix.families.family import Family
-from crossmix.formula.parser import plain_name
+from crossmix.formula.parser import RandomTerm, plain_name
 from crossmix.inference.degrees.satterthwaite import CovarianceChanges
 from crossmix.inference.loadings import Loadings
 from crossmix.runtime.arrays import Array
@@ -23,6 +24,16 @@ from crossmix.runtime.caching import cached_property
 RESIDUAL = "Residual"  # The scale's label among the variances.
 # A correlation matrix with an eigenvalue below this counts as being on the boundary.
 _SINGULAR_BELOW = 1e-7
+
+
+def _as_terms(group: Group) -> list[RandomTerm]:
+    """Return the written terms of a group from arrays, each of whose columns is a term."""
+    columns = [each.term for each in group.coding.subterms]
+    return [
+        RandomTerm(tuple(columns[k] for k in block), group.grouping, structure=each.keyword)
+        for each in group.structures
+        for block in ([each.columns] if each.keyword else each.blocks)
+    ]
 
 
 @dataclass(frozen=True)
@@ -130,7 +141,7 @@ class FitRecord:
         offsets = [
             f"offset({code})" for role, code in design.variables.expressions if role == OFFSET
         ]
-        random = [f"(1|{group.grouping[0]})" for group in design.groups.values()]
+        random = [term.text for group in design.groups.values() for term in _as_terms(group)]
         terms = ["0", *design.fixed.predictors, *offsets, *random]
         return f"{design.response.code} ~ {' + '.join(terms)}"
 

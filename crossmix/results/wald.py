@@ -22,6 +22,7 @@ _MOST_DEGREES = 1e12
 _RANK_CUTOFF = 1e-13
 # An eigenvalue of the lines' correlation matrix below this is rounding, and is not inverted.
 _INVERSE_CUTOFF = 1e-14
+_SECANT_STEP = 1e-6  # This share of a quantile is larger than its error, and the curve is straight.
 
 
 def check_alpha(alpha: float) -> None:
@@ -34,10 +35,21 @@ def quantile(alpha: float, degrees: Any = np.inf) -> Any:
     """Return the two-sided critical value of t, or of the normal if the degrees are infinite."""
     check_alpha(alpha)
     found, finite = np.full(np.shape(degrees), -special.ndtri(alpha / 2)), ~np.isinf(degrees)
-    found[finite] = special.stdtrit(
-        np.minimum(np.asarray(degrees)[finite], _MOST_DEGREES), 1 - alpha / 2
-    )
+    if finite.any():
+        found[finite] = _t_quantile(
+            np.minimum(np.asarray(degrees)[finite], _MOST_DEGREES), alpha / 2
+        )
     return found
+
+
+def _t_quantile(degrees: Array, tail: float) -> Array:
+    """Return the value that t exceeds with the chance ``tail``. Older versions of SciPy give only
+    eight digits, and one secant step adds the rest."""
+    rough = -special.stdtrit(degrees, tail)
+    at, beyond = (special.stdtr(degrees, -rough * each) for each in (1, 1 + _SECANT_STEP))
+    with np.errstate(all="ignore"):
+        step = (at - tail) / (at - beyond) * _SECANT_STEP
+    return rough * (1 + np.where(np.abs(step) < _SECANT_STEP, step, 0.0))
 
 
 def two_sided(statistics: Array, degrees: Array) -> Array:
@@ -109,6 +121,25 @@ class Wald:
         return ContrastResults(
             t=(effects - constants) / errors, df_denom=self.degrees(lines), **found
         )
+
+    def table(self, matrix: Array, alpha: float) -> pd.DataFrame:
+        """Return statsmodels' table of the tests that each line of ``matrix`` times beta is
+        zero."""
+        lines, letter = matrix @ self.record.to_user, "z" if self._method is None else "t"
+        effects, errors = lines @ self.record.coefficients, self.errors(lines)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            degrees, statistics = self.degrees(lines), effects / errors
+        reach = quantile(alpha, degrees) * errors
+        columns = (
+            effects,
+            errors,
+            statistics,
+            two_sided(statistics, degrees),
+            effects - reach,
+            effects + reach,
+        )
+        names = ["coef", "std err", letter, f"P>|{letter}|", "Conf. Int. Low", "Conf. Int. Upp."]
+        return pd.DataFrame(np.transpose(columns), columns=names)
 
     def _joint(self, lines: Array, constants: Array) -> tuple[float, int, float, float]:
         """Test lines @ beta = constants. Return the chi-square statistic, the lines' rank, the F

@@ -4,6 +4,7 @@ from typing import Any
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 
 def pandas_record(schema: Any) -> dict[str, dict[str, Any]]:
@@ -29,7 +30,13 @@ def declared_factors(schema: Any) -> set[str]:
 def to_series(column: Any, is_declared: bool) -> pd.Series:
     """Convert a chunked Arrow array to a Series. A column that was declared as a factor becomes a
     categorical, and keeps the order of its dictionary if it has one."""
+    if pa.types.is_run_end_encoded(column.type):  # Older versions of Arrow do not convert these.
+        column = pc.run_end_decode(column)
     if pa.types.is_dictionary(column.type):
+        if pa.types.is_unsigned_integer(column.type.index_type):  # Nor these, which polars makes.
+            column = column.cast(
+                pa.dictionary(pa.int64(), column.type.value_type, column.type.ordered)
+            )
         return _categorical(column, keep_order=is_declared or column.type.ordered)
     if column.null_count and pa.types.is_integer(column.type):  # Floats would round labels.
         series = pd.Series(pd.arrays.ArrowExtensionArray(column))

@@ -83,6 +83,8 @@ OPENERS: list[Callable[[Any], Source | None]] = [
 
 def open_source(data: Any) -> Source:
     """Return the source of the first opener that recognises the data."""
+    if isinstance(data, Source):
+        return data
     for opener in OPENERS:
         if (source := opener(data)) is not None:
             return source

@@ -59,7 +59,8 @@ def dense_llf(kind, frame, point, count, width):
 
 
 def point_of(fit):
-    root = np.linalg.cholesky(fit.cov_re["a"])
+    covariance = fit.cov_re["a"].to_numpy()  # It may be singular, and rounding then decides.
+    root = np.linalg.cholesky(covariance + 1e-14 * np.diag(np.diag(covariance)))
     return np.r_[fit.params, own_lines(fit).estimate, root[np.tril_indices(len(root))]]
 
 

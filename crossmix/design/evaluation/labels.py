@@ -53,6 +53,12 @@ def factorize(column: pd.Series) -> Labels:
         )
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iub":
         return _factorize_integers(column.to_numpy())
+    if column.dtype == object or getattr(column.dtype, "storage", None) == "python":
+        # pandas cuts each label at its first NUL if all are text, so one that is not is added.
+        codes, uniques = pd.factorize(np.append(column.to_numpy(object), None))
+        levels = pd.Index(uniques, column.dtype, tupleize_cols=False)
+        order = sort_order(levels)
+        return Labels(_renumber(codes[:-1], order, len(order)), levels.take(order))
     if isinstance(column.dtype, pd.StringDtype):  # Text always sorts, and one index is made.
         codes, texts = column.array.factorize()
         order = texts.argsort()

@@ -18,6 +18,7 @@ Key = tuple[str, str]  # A role, and the variable's code.
 
 # These are the roles that a variable can have in a model.
 RESPONSE, PREDICTOR, GROUP, OFFSET, WEIGHT = "response", "predictor", "group", "offset", "weights"
+CLUSTER = "cluster"  # This role is only for robust errors, and has no expression.
 
 # patsy's C() returns this type, which holds the data with their contrast and levels.
 CategoricalBox: Any = type(patsy.builtins.C(0))

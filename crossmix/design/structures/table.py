@@ -6,10 +6,17 @@ from typing import Any
 from crossmix.design.structures.autoregressive import Autoregressive
 from crossmix.design.structures.compound import CompoundSymmetry
 from crossmix.design.structures.diagonal import Diagonal
+from crossmix.design.structures.equal import EqualVariances
 from crossmix.design.structures.full import Full
 from crossmix.design.structures.structure import CovarianceStructure
 
-STRUCTURES: list[type[CovarianceStructure]] = [Full, Diagonal, CompoundSymmetry, Autoregressive]
+STRUCTURES: list[type[CovarianceStructure]] = [
+    Full,
+    Diagonal,
+    CompoundSymmetry,
+    Autoregressive,
+    EqualVariances,
+]
 
 
 def by_keyword() -> dict[str, type[CovarianceStructure]]:

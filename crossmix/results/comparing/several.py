@@ -1,6 +1,5 @@
-"""Comparing and tabulating several fits."""
+"""Comparing several fits by their likelihoods."""
 
-from collections.abc import Sequence
 from itertools import combinations, pairwise
 from typing import Any
 
@@ -17,11 +16,9 @@ from crossmix.exceptions import (
 )
 from crossmix.results.base import CrossedResults
 from crossmix.results.comparing.nesting import doubt_of_nesting, fixed_columns_differ, same_offsets
-from crossmix.results.display.summary import side_by_side
 from crossmix.results.prediction.row_sizes import weight_columns
 from crossmix.results.prediction.rowwise import needs_data
 from crossmix.results.questions.bootstrap import likelihood_ratio_test
-from crossmix.results.report import Report
 
 # The sets of methods whose likelihoods can be compared. EP integrates the lead as quadrature does,
 # so the two agree on a model that both fit.
@@ -40,31 +37,6 @@ def _listed(fits: Any) -> list[CrossedResults]:
     if not fits or not all(isinstance(fit, CrossedResults) for fit in fits):
         raise TypeError("Pass one or more fits, as a crossmix model's .fit() returns them.")
     return fits
-
-
-def summary_col(
-    fits: Sequence[CrossedResults], model_names: Sequence[str] | None = None, stars: bool = False
-) -> Report:
-    """Return a report of several fits side by side, as text, HTML or LaTeX.
-
-    Parameters
-    ----------
-    fits : list of results
-    model_names : list of str, optional
-    stars : bool
-        Mark p-values below 0.1, 0.05 and 0.01.
-    """
-    fits = _listed(fits)
-    names = (
-        [f"({k + 1})" for k in range(len(fits))]
-        if model_names is None
-        else list(map(str, model_names))
-    )
-    if len(names) != len(fits):
-        raise ValueError(
-            f"There are {len(fits)} fits and {len(names)} model_names. Give one for each."
-        )
-    return side_by_side(fits, [fit._record for fit in fits], names, stars)
 
 
 def anova(

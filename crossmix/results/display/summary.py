@@ -1,6 +1,5 @@
 """The summary of one fit, and the table of several."""
 
-from collections.abc import Sequence
 from itertools import combinations
 
 import numpy as np
@@ -8,7 +7,7 @@ import pandas as pd
 
 from crossmix.estimators.methods import WITHOUT_LIKELIHOOD
 from crossmix.results.display.shown_fit import ShownFit
-from crossmix.results.display.variances import lag_notes, variance_lines, variance_table
+from crossmix.results.display.variances import lag_notes, variance_table
 from crossmix.results.extensions.tables import dispersion_tables, low_rank_results
 from crossmix.results.families.parameters import own_table
 from crossmix.results.record import RESIDUAL, FitRecord, VarianceErrors
@@ -28,8 +27,7 @@ METHODS = {
 # With more rows, backfitting's log likelihood costs too much to compute unless it is asked for.
 _LIKELIHOOD_ROWS = 200_000
 # What a line of the family's own parameters is called, where its label does not say.
-_HEADINGS = {"thresholds": "threshold", "inflation_params": "inflation"}
-_STAR_LEVELS = (0.1, 0.05, 0.01)  # A p-value gets a star for each of these that it is below.
+HEADINGS = {"thresholds": "threshold", "inflation_params": "inflation"}
 
 
 def _shows_likelihood(record: FitRecord) -> bool:
@@ -92,7 +90,7 @@ def _own_parameters(record: FitRecord, name: str, alpha: float) -> Table:
     table = own_table(record, name, alpha)
     errors = ["held"] * len(table) if name in record.family.held else map(number, table.std_error)
     columns = {
-        _HEADINGS.get(name, ""): table.index,
+        HEADINGS.get(name, ""): table.index,
         "coef": map(number, table.estimate),
         "std err": errors,
     }
@@ -200,60 +198,6 @@ def tidy_table(
         lines += [("dispersion", None, *line) for line in fixed_part.itertuples()]
         lines += [("dispersion", name, "Intercept", *line) for name, *line in random.itertuples()]
     for name in record.family.estimated:
-        effect = _HEADINGS.get(name, "family")
+        effect = HEADINGS.get(name, "family")
         lines += [(effect, None, *line) for line in own_table(record, name, alpha).itertuples()]
     return pd.DataFrame(lines, columns=columns).join(pd.DataFrame(tests).reset_index(drop=True))
-
-
-def _own_numbers(record: FitRecord, column: str) -> dict[str, float]:
-    """Return a column of the family's own parameters, by their labels. The scale is left out."""
-    return {
-        f"{_HEADINGS.get(name, '')} {label}".strip(): value
-        for name in record.family.estimated
-        if name != "scale"
-        for label, value in own_table(record, name)[column].items()
-    }
-
-
-def _variance_cells(fit: ShownFit, record: FitRecord) -> dict[str, str]:
-    values, lines = fit.vcomp.to_numpy(), variance_lines(fit, record)
-    return {f"Var({label})": number(values[k]) for k, (label, _) in lines.items()}
-
-
-def side_by_side(
-    fits: Sequence[ShownFit], records: Sequence[FitRecord], names: Sequence[str], stars: bool
-) -> Report:
-    """Return a report with a column for each fit. ``stars`` marks the small p-values."""
-
-    def lines(values: list[dict[str, str]]) -> list[list[str]]:
-        labels = dict.fromkeys(label for each in values for label in each)
-        return [[label, *(each.get(label, "") for each in values)] for label in labels]
-
-    def marks(pvalue: float) -> str:
-        return "*" * sum(pvalue < level for level in _STAR_LEVELS) * stars
-
-    values, spreads = [], []
-    for fit, record in zip(fits, records, strict=True):
-        own = {k: number(v) for k, v in _own_numbers(record, "estimate").items()}
-        values.append({k: number(v) + marks(fit.pvalues[k]) for k, v in fit.params.items()} | own)
-        both = {**fit.bse, **_own_numbers(record, "std_error")}
-        spreads.append({k: "" if np.isnan(v) else f"({number(v)})" for k, v in both.items()})
-    estimates, errors = lines(values), lines(spreads)
-    rows = [
-        row
-        for estimate, error in zip(estimates, errors, strict=True)
-        for row in (estimate, ["", *error[1:]])
-    ]
-    rows += lines(list(map(_variance_cells, fits, records)))
-    rows += lines(
-        [{"Scale": number(f.scale), "Method": METHODS[f.method], "N": str(f.nobs)} for f in fits]
-    )
-    if len({record.family_name for record in records}) > 1:
-        rows.append(["Family", *(record.family_name for record in records)])
-    notes = ["Standard errors are in parentheses." + " * p<.1, ** p<.05, *** p<.01" * stars]
-    notes += [
-        f"{name} did not converge."
-        for name, fit in zip(names, fits, strict=True)
-        if not fit.converged
-    ]
-    return Report("Crossed Mixed Models", [Table(["", *names], rows)], notes)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crossmix.design.arrays import predictor_frame
+from crossmix.design.arrays import new_offsets, predictor_frame
 from crossmix.design.design import CodedBatch
 from crossmix.exceptions import DataWarning, NotAvailableError, warn
 from crossmix.results.families.categories import (
@@ -25,6 +25,7 @@ from crossmix.results.record import FitDetails, FitRecord
 from crossmix.runtime.threads import thread_pool
 from crossmix.sources.interface import FrameSource, Source
 from crossmix.sources.opening import open_source
+from crossmix.sources.views import view
 
 
 def needs_data(what: str, way_out: str = "Fit the model again.") -> NotAvailableError:
@@ -55,19 +56,30 @@ class Rowwise:
     training: Source | None  # The fit's own data, or None if it was loaded from a file.
     threads: int | None
 
-    def _open(self, data: Any, groups: Any = None) -> Source:
-        """Return the source for ``data``, or the fit's own if that is None. A Series is one row."""
+    def new_rows(self, data: Any, groups: Any, offset: Any, exposure: Any) -> Source | None:
+        """Return the source for ``data``, with the arrays that go with it. A Series is one row.
+        None stands for the fit's own rows, as they are."""
+        design = self.record.design
+        if data is None and offset is None and exposure is None:
+            return None
         if data is None:
-            if self.training is None:
-                raise needs_data("This", "Pass the data to predict().")
-            return self.training
-        if self.record.from_arrays:
-            return FrameSource(predictor_frame(self.record.design, data, groups))
-        if groups is not None:
+            source = self._open(None)
+        elif self.record.from_arrays:
+            source = FrameSource(predictor_frame(design, data, groups))
+        elif groups is not None:
             raise TypeError("groups= is for models made from arrays. Put the groups in the data.")
-        return open_source(
-            data.to_frame().T.infer_objects() if isinstance(data, pd.Series) else data
-        )
+        else:
+            is_row = isinstance(data, pd.Series)
+            source = open_source(data.to_frame().T.infer_objects() if is_row else data)
+        given = new_offsets(design, source.columns, offset, exposure)
+        length = source.length or 0
+        return view(source, {k: v if np.ndim(v) else np.full(length, v) for k, v in given.items()})
+
+    def _open(self, data: Source | None) -> Source:
+        """Return the new rows, or the fit's own if there are none."""
+        if (source := self.training if data is None else data) is None:
+            raise needs_data("This", "Pass the data to predict().")
+        return source
 
     def _run(self, source: Source, mapping: RowMap) -> Any:
         """Apply ``mapping`` to a source's rows, lazily if the source is lazy."""
@@ -87,19 +99,17 @@ class Rowwise:
         )
         return Predictor(self.record, groups, as_shown=which == "linear"), which
 
-    def predict(self, data: Any, random: Any, which: str, groups: Any = None) -> Any:
+    def predict(self, data: Any, random: Any, which: str) -> Any:
         """Return each row's prediction of the kind ``which``."""
         predictor, which = self._predictor(random, which)
         if which == "prob":
             compute, categories = partial(chances_of, predictor), self.record.design.response.levels
-            return self._run(
-                self._open(data, groups), RowMap(predictor, compute, categories, data is None)
-            )
+            return self._run(self._open(data), RowMap(predictor, compute, categories, data is None))
         averaged = which == "marginal" and not self.record.family.is_linear
         mapping = RowMap(
             predictor, partial(mean_of, predictor, which), None, data is None, averaged
         )
-        return self._run(self._open(data, groups), mapping)
+        return self._run(self._open(data), mapping)
 
     def residuals(self, kind: str) -> Any:
         """Return the residuals of the fit's rows, of a kind that ``residual_of`` takes."""
@@ -109,14 +119,14 @@ class Rowwise:
         )
 
     def get_prediction(
-        self, data: Any, random: Any, which: str, weights: Any, groups: Any
+        self, data: Any, random: Any, which: str, weights: Any
     ) -> Prediction | CategoryPrediction:
         """Return predictions with their uncertainty. Their ``PARTS`` are computed now for a frame
         in memory, and at each request for any other source."""
         predictor, which = self._predictor(random, which)
         if predictor.groups:
             predictor = replace(predictor, loadings=self.details.loadings)
-        source = self._open(data, groups)
+        source = self._open(data)
         if which == "prob":
             chances = partial(self._chances, predictor, source, data is None)
             return CategoryPrediction(self.record.design.response.levels, chances)

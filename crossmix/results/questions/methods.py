@@ -26,6 +26,7 @@ class FollowUpResults(RandomTermResults):
     """Checks, comparisons, resampling and influence, which ``CrossedResults`` inherits."""
 
     model: Any
+    _arguments: dict[str, Any]  # Those that ``fit`` was given.
     _refitter: Any  # From ``models.refitting``, or None for a fit that was loaded.
 
     def _repeater(self, what: str) -> Any:
@@ -115,7 +116,9 @@ class FollowUpResults(RandomTermResults):
             It stands for the whole left side, so for ``log(y)`` give logs.
             Binomial counts are the successes, or two columns of successes and failures.
         """
-        return self._repeater("refit")(y, self.model)
+        results = self._repeater("refit")(y, self.model)
+        results._arguments = self._arguments
+        return results
 
     def bootstrap(
         self,
@@ -181,7 +184,7 @@ class FollowUpResults(RandomTermResults):
         self._refuse_series("compare_levels()")
         (name, k), details = self._column(group, term), self._live("compare_levels")
         effects, spreads = (
-            each[name].iloc[:, k] for each in (self.random_effects, self.random_effects_sd)
+            each[name].iloc[:, k] for each in (self._effects, self.random_effects_sd)
         )
         table = pd.DataFrame({"effect": effects, "sd": spreads})
         table["rank"] = effects.rank(method="min", ascending=False).astype(int)

@@ -8,7 +8,7 @@ import numpy as np
 
 from crossmix.families.family import Family
 from crossmix.families.table import FAMILIES
-from crossmix.models.held import checked_number
+from crossmix.models.arguments.held import checked_number
 
 # A link is compared with ours at this many linear predictors, out to this far from zero.
 _LINK_POINTS, _LINK_REACH = 7, 3

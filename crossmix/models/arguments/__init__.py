@@ -1,0 +1,1 @@
+"""Reading and checking the arguments of the models and of their ``fit``."""

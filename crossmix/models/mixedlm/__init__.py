@@ -1,0 +1,1 @@
+"""statsmodels' ``MixedLM``, translated to random terms."""

@@ -1,0 +1,1 @@
+"""What users of statsmodels and lme4 expect of results."""

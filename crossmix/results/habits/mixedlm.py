@@ -1,0 +1,170 @@
+"""The results of a ``MixedLM``, which can also be read as statsmodels' are."""
+
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from crossmix.formula.parser import plain_name
+from crossmix.results.base import CrossedGLSResults, Random
+from crossmix.results.habits.containers import GroupCovariances, LevelEffects, Variances
+from crossmix.results.habits.grouped import GroupedTerms
+from crossmix.runtime.caching import cached_property
+
+
+class MixedLMResults(CrossedGLSResults):
+    """A fitted ``MixedLM``. It has all that other linear fits have, and differs from them only in
+    the members below, which follow statsmodels. A saved one opens as a ``CrossedGLSResults``.
+
+    Examples
+    --------
+    >>> import crossmix as cm
+    >>> data = cm.datasets.load("sleepstudy")
+    >>> fit = cm.mixedlm("Reaction ~ Days", data, "Subject", re_formula="~Days").fit()
+    >>> fit.bse_fe.round(2).to_dict()
+    {'Intercept': 6.82, 'Days': 1.55}
+    """
+
+    @property
+    def _terms(self) -> GroupedTerms:
+        return self.model._terms
+
+    @property
+    def _own_columns(self) -> dict[str, str]:
+        """The groups' columns that are in no variance component, with statsmodels' names."""
+        terms, group = self._terms, self._record.design.groups.get(self._terms.group)
+        return {
+            name: plain_name(name).replace("Intercept", terms.shown_name)
+            for name in (terms.own_columns(group) if group else [])
+        }
+
+    def _label(self, component: str) -> str:
+        """Return the label in ``vcomp`` of a variance component."""
+        group, (first, *_) = self._terms.place(self._record.design, component)
+        return group.labels[group.columns.index(first)]
+
+    @property
+    def cov_re(self) -> Any:
+        """Each factor's covariance, by its name. It also acts as statsmodels' matrix for the
+        groups.
+
+        >>> round(float(mixed.cov_re.iloc[1, 1]), 1), mixed.cov_re["Subject"].shape
+        (35.1, (2, 2))
+        """
+        by_factor, names = super().cov_re, self._own_columns
+        whole = by_factor.get(self._terms.group, pd.DataFrame())
+        matrix = whole.loc[list(names), list(names)].rename(index=names, columns=names)
+        return GroupCovariances(by_factor, matrix)
+
+    @property
+    def vcomp(self) -> pd.Series:
+        """All the variances, by their labels. ``vcomp[k]`` is statsmodels' k-th variance component.
+
+        >>> casks = {"cask": "0 + C(cask)"}
+        >>> nested = cm.mixedlm("strength ~ 1", cm.datasets.load("pastes"), "batch", "1",
+        casks).fit() >>> nested.vcomp.round(2).to_dict(), round(float(nested.vcomp[0]), 2)
+        ({'batch': 1.66, 'batch:cask': 8.43}, 8.43)
+        """
+        found = Variances(super().vcomp)
+        known = [set(group.grouping) for group in self._record.design.groups.values()]
+        kept = [k for k, term in self._terms.components.items() if set(term.grouping) in known]
+        found.component_labels = list(map(self._label, kept))
+        return found
+
+    def _component_effects(self, name: str, by_factor: dict[str, pd.DataFrame]) -> pd.Series:
+        """Return a variance component's effects, indexed by the group and statsmodels' name."""
+        terms = self._terms
+        group, columns = terms.place(self._record.design, name)
+        table, keys = by_factor[group.name][columns], []
+        factors = list(map(plain_name, group.grouping[len(terms.outer) :]))
+        for level, column in product(table.index, columns):
+            label, *inner = terms.only_label + (list(level) if len(group.grouping) > 1 else [level])
+            parts = [f"C({factor})[{each}]" for factor, each in zip(factors, inner, strict=True)]
+            parts += [plain_name(column)] * (column != "Intercept" or not parts)
+            keys.append((label, f"{name}[{':'.join(parts)}]"))
+        return pd.Series(table.to_numpy().ravel(), pd.MultiIndex.from_tuples(keys))
+
+    @cached_property
+    def random_effects(self) -> Any:  # type: ignore[override]
+        """Each group's predicted effects, by its label. A factor's name gives its whole table.
+
+        >>> mixed.random_effects[308].round(2).to_dict(), mixed.random_effects["Subject"].shape
+        ({'Subject': 2.26, 'Days': 9.2}, (18, 2))
+        """
+        by_factor, names = self._effects, self._own_columns
+        found: dict[Any, dict[str, float]] = {}
+        if names:
+            found = by_factor[self._terms.group][list(names)].rename(columns=names).to_dict("index")
+        for component in self._terms.components:
+            for (label, name), value in self._component_effects(component, by_factor).items():
+                found.setdefault(label, {})[name] = value
+        return LevelEffects({label: pd.Series(own) for label, own in found.items()}, by_factor)
+
+    def predict(self, data: Any = None, *, random: Random = False, **options: Any) -> Any:
+        """Predict as other fits do, but as in statsmodels leave the random effects out by default.
+        ``exog`` is another name for ``data``.
+
+        >>> mixed.predict({"Days": [0, 9]}).round(1).tolist()
+        [251.4, 345.6]
+        """
+        return super().predict(options.pop("exog", data), random=random, **options)
+
+    def get_prediction(self, data: Any = None, *, random: Random = False, **options: Any) -> Any:
+        """Predict with intervals, and like ``predict`` leave the random effects out by default.
+
+        >>> mixed.get_prediction({"Days": [0]}).summary_frame()["mean_se"].round(1).tolist()
+        [6.8]
+        """
+        return super().get_prediction(options.pop("exog", data), random=random, **options)
+
+    def profile_re(
+        self,
+        re_ix: int | str,
+        vtype: str,
+        num_low: int = 5,
+        dist_low: float = 1.0,
+        num_high: int = 5,
+        dist_high: float = 1.0,
+        **options: Any,
+    ) -> np.ndarray:
+        """Return values of one variance, and beside each the highest log-likelihood that it allows.
+
+        Parameters
+        ----------
+        re_ix : int or str
+            A position in ``cov_re``, or the name of a variance component.
+        vtype : {"re", "vc"}
+            Which of those it is.
+        num_low, dist_low, num_high, dist_high
+            How many values to take below and above the estimate, and how far to go.
+        **options
+            Arguments of ``fit``.
+
+        Examples
+        --------
+        >>> mixed.profile_re(1, "re", num_low=1, dist_low=20, num_high=1, dist_high=20).round(1)
+        array([[  15.1, -873.7],
+               [  35.1, -871.8],
+               [  55.1, -872.4]])
+        """
+        columns, choices = list(self._own_columns), list(self._terms.components)
+        if vtype == "vc" and re_ix in choices:
+            label = self._label(str(re_ix))
+        elif vtype == "re" and re_ix in range(len(columns)):
+            group = self._record.design.groups[self._terms.group]
+            label = group.labels[group.columns.index(columns[int(re_ix)])]
+        else:
+            raise ValueError(
+                f"Pass vtype='re' with a position below {len(columns)}, or vtype='vc' with one of "
+                f"{choices}."
+            )
+        if (estimate := self.vcomp[label]) < dist_low:
+            raise ValueError(f"dist_low must not exceed the variance, which is {estimate:.4g}.")
+        below = np.linspace(estimate - dist_low, estimate, num_low + 1)
+        values = [*below, *np.linspace(estimate, estimate + dist_high, num_high + 1)[1:]]
+        held = {name: self.vcomp[name] for name in self._record.held if name in self.vcomp}
+        options = {"ddf": None, "cov_type": "nonrobust", "cov_kwds": None} | options
+        return np.array(
+            [(each, self.update(vcomp=held | {label: each}, **options).llf) for each in values]
+        )
