@@ -65,7 +65,7 @@ def test_linear_models_need_a_residual(message, change):
         ({"ddf": "containment"}, "ddf must"),
         ({"repeats": 1}, "moments"),
         ({"cov_type": "HC1"}, "cov_type must"),
-        ({"cov_type": "cluster", "cov_kwds": {"groups": ["c"]}}, "names among"),
+        ({"cov_type": "cluster", "cov_kwds": {"groups": ["unknown"]}}, "names among"),
     ],
 )
 def test_bad_arguments(options, message):

@@ -171,7 +171,8 @@ class FamiliarResults(CoefficientResults, FollowUpResults):
             Three dots or one stand for what was there, as in ``"... + z"``, ``"... - (1|g)"`` or
             ``"log(.) ~ ."``.
         data : optional
-            Other data. The default is the data that the model was given, as they are now.
+            Other data. The default is the data that the model was given, as they are now. A
+            pickled fit or a refit has only the columns that it uses.
         eval_env : int or dict
             As in ``gls``.
         **changes

@@ -10,7 +10,10 @@ from crossmix.formula.parser import plain_name
 from crossmix.results.base import CrossedGLSResults, Random
 from crossmix.results.habits.containers import GroupCovariances, LevelEffects, Variances
 from crossmix.results.habits.grouped import GroupedTerms
+from crossmix.results.record import RESIDUAL
 from crossmix.runtime.caching import cached_property
+
+_SCALE_TOL = 1e-2  # A profile finds the best scale to about this share of its standard error.
 
 
 class MixedLMResults(CrossedGLSResults):
@@ -128,7 +131,9 @@ class MixedLMResults(CrossedGLSResults):
         dist_high: float = 1.0,
         **options: Any,
     ) -> np.ndarray:
-        """Return values of one variance, and beside each the highest log-likelihood that it allows.
+        """Return values of one variance, and beside each the profile log-likelihood. As in
+        statsmodels, what is held at each step is the variance over the scale. For an interval, use
+        ``conf_int_vcomp``.
 
         Parameters
         ----------
@@ -163,8 +168,26 @@ class MixedLMResults(CrossedGLSResults):
             raise ValueError(f"dist_low must not exceed the variance, which is {estimate:.4g}.")
         below = np.linspace(estimate - dist_low, estimate, num_low + 1)
         values = [*below, *np.linspace(estimate, estimate + dist_high, num_high + 1)[1:]]
-        held = {name: self.vcomp[name] for name in self._record.held if name in self.vcomp}
+        return np.array([self._at_ratio(label, each / self.scale, options) for each in values])
+
+    def _at_ratio(self, label: str, ratio: float, options: dict[str, Any]) -> tuple[float, float]:
+        """Return a variance and the log-likelihood, at the best fit in which that variance is this
+        multiple of the scale."""
+        from scipy import optimize
+
+        held = {name: self.vcomp[name] for name in self._record.held if name != RESIDUAL}
         options = {"ddf": None, "cov_type": "nonrobust", "cov_kwds": None} | options
-        return np.array(
-            [(each, self.update(vcomp=held | {label: each}, **options).llf) for each in values]
+
+        def loss(log_scale: float) -> float:
+            scale = float(np.exp(log_scale))
+            return -self.update(vcomp=held | {label: ratio * scale}, scale=scale, **options).llf
+
+        start = np.log(self.scale)
+        if RESIDUAL in self._record.held:
+            return ratio * self.scale, -loss(start)
+        # In these units the search starts near one, which suits its relative tolerance.
+        step = np.sqrt(2 / self.df_resid)
+        best = optimize.minimize_scalar(
+            lambda place: loss(start + (place - 1) * step), (0.5, 1.5), tol=_SCALE_TOL
         )
+        return ratio * np.exp(start + (best.x - 1) * step), -best.fun

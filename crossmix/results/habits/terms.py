@@ -103,5 +103,5 @@ def t_test_pairwise(
         contrasts=tested,
         term=code,
         contrast_labels=names,
-        contrasts_table=matrix,
+        term_encoding_matrix=contrast,
     )
