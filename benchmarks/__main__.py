@@ -9,7 +9,7 @@ import sys
 from importlib import metadata
 from pathlib import Path
 
-from benchmarks import designs, families, questions, small, speed, structures
+from benchmarks import chart, designs, families, questions, small, speed, structures
 
 SECTIONS = (
     small.SECTIONS
@@ -18,6 +18,7 @@ SECTIONS = (
     | questions.SECTIONS
     | structures.SECTIONS
     | speed.SECTIONS
+    | chart.SECTIONS
 )
 PACKAGES = (
     "crossmix",

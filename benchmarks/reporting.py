@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 
+from benchmarks import chart
 from benchmarks.measure import measure
 
 
@@ -51,7 +52,7 @@ def against_peers(case, names, limit):
     agrees with us, and whether that one was stopped. Return None if none gave an answer."""
     print(case)
     show("crossmix", own := ours(case))
-    times = []
+    bars = {"crossmix": (own.seconds, False)}
     for name in names:
         show(name, found := measure(name, case, limit))
         if not found.problem:
@@ -62,6 +63,10 @@ def against_peers(case, names, limit):
                 f"    coefficients within {gap:.2g} s.e."
                 + ": DISAGREES, not counted" * (not agrees)
             )
-            times += [found.seconds] * agrees
-        times += [limit] * (found.problem == "limit")
+            if agrees:
+                bars[name] = found.seconds, False
+        elif found.problem == "limit":
+            bars[name] = limit, True
+    chart.remember(str(case), bars)
+    times = [seconds for name, (seconds, _) in bars.items() if name != "crossmix"]
     return (min(times) / own.seconds, min(times) == limit) if times else None

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks import chart
 from benchmarks.cases import Case
 from benchmarks.measure import measure
 from benchmarks.reporting import disagreement, report, show
@@ -30,6 +31,8 @@ def small(limit):
         for name, found in zip(names, (own, glmm, lme4), strict=True):
             show(name, found)
             assert found.problem or disagreement(own, found) < 0.01
+        times = zip(names, (own, glmm, lme4), strict=True)
+        chart.remember(str(case), {k: (e.seconds, False) for k, e in times if not e.problem})
         report("  times the time of glmm", own.seconds / glmm.seconds, 8)
         report("  times as fast as lme4", lme4.seconds / own.seconds, 3, False)
 

@@ -19,7 +19,14 @@ def _folder() -> Path:
 
 
 def names() -> list[str]:
-    """The bundled data sets."""
+    """The bundled data sets.
+
+    Examples
+    --------
+    >>> import crossmix as cm
+    >>> cm.datasets.names()[:3]
+    ['cake', 'cbpp', 'dyestuff2']
+    """
     return sorted(path.name.removesuffix(".csv.xz") for path in _folder().glob("*.csv.xz"))
 
 

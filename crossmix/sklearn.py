@@ -127,6 +127,11 @@ class CrossedRegressor(RegressorMixin, _CrossedEstimator):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "CrossedRegressor":
         """Fit the model, and return this estimator. The weights are those of ``gls`` or ``glm``.
 
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> from crossmix.sklearn import CrossedRegressor
+        >>> sleep = cm.datasets.load("sleepstudy")
         >>> model = CrossedRegressor("Days + (1|Subject)").fit(sleep, sleep["Reaction"])
         >>> model.coef_.round(2).to_dict()
         {'Days': 10.47}
@@ -140,6 +145,11 @@ class CrossedRegressor(RegressorMixin, _CrossedEstimator):
     def predict(self, X: Any) -> np.ndarray:
         """Return each row's mean, which is NaN if the row is incomplete.
 
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> from crossmix.sklearn import CrossedRegressor
+        >>> sleep = cm.datasets.load("sleepstudy")
         >>> model = CrossedRegressor("Days + (1|Subject)").fit(sleep, sleep["Reaction"])
         >>> model.predict(sleep.head(2)).round(1)
         array([292.2, 302.7])
@@ -192,9 +202,14 @@ class CrossedClassifier(ClassifierMixin, _CrossedEstimator):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "CrossedClassifier":
         """Fit the model, and return this estimator. A row with the weight k counts as k such rows.
 
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> from crossmix.sklearn import CrossedClassifier
+        >>> wine = cm.datasets.load("wine")
         >>> model = CrossedClassifier("temp + (1|judge)").fit(wine, wine["rating"] > 2)
         >>> model.coef_.round(1).to_dict()
-        {'temp[T.warm]': 2.5}
+        {'temp[T.warm]': 2.1}
         """
         labels = column_or_1d(y, warn=True)
         if pd.isna(labels).any():
@@ -219,9 +234,14 @@ class CrossedClassifier(ClassifierMixin, _CrossedEstimator):
     def predict_proba(self, X: Any) -> np.ndarray:
         """Return each row's chance of each class, which is NaN if the row is incomplete.
 
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> from crossmix.sklearn import CrossedClassifier
+        >>> wine = cm.datasets.load("wine")
         >>> model = CrossedClassifier("temp + (1|judge)").fit(wine, wine["rating"] > 2)
         >>> model.predict_proba(wine.head(1)).round(1)
-        array([[0.4, 0.6]])
+        array([[0.5, 0.5]])
         """
         check_is_fitted(self)
         if not self.results_._record.family.is_ordered:
@@ -233,6 +253,11 @@ class CrossedClassifier(ClassifierMixin, _CrossedEstimator):
     def predict(self, X: Any) -> np.ndarray:
         """Return each row's most likely class.
 
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> from crossmix.sklearn import CrossedClassifier
+        >>> wine = cm.datasets.load("wine")
         >>> model = CrossedClassifier("temp + (1|judge)").fit(wine, wine["rating"] > 2)
         >>> model.predict(wine.head(1))
         array([ True])

@@ -128,22 +128,54 @@ class CrossedModel:
 
     @property
     def formula(self) -> str:
-        """The formula, as written."""
+        """The formula, as written.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> model = cm.gls("Reaction ~ Days + (1|Subject)", cm.datasets.load("sleepstudy"))
+        >>> model.formula
+        'Reaction ~ Days + (1|Subject)'
+        """
         return self._data.design.formula
 
     @property
     def nobs(self) -> int:
-        """The number of rows that will be used."""
+        """The number of rows that will be used.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> model = cm.gls("Reaction ~ Days + (1|Subject)", cm.datasets.load("sleepstudy"))
+        >>> model.nobs
+        180
+        """
         return self._data.design.nobs
 
     @property
     def endog_names(self) -> str:
-        """The response's name."""
+        """The response's name.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> model = cm.gls("Reaction ~ Days + (1|Subject)", cm.datasets.load("sleepstudy"))
+        >>> model.endog_names
+        'Reaction'
+        """
         return plain_name(self._data.design.response.code)
 
     @property
     def exog_names(self) -> list[str]:
-        """The fixed columns' names, aliased ones included."""
+        """The fixed columns' names, aliased ones included.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> model = cm.gls("Reaction ~ Days + (1|Subject)", cm.datasets.load("sleepstudy"))
+        >>> model.exog_names
+        ['Intercept', 'Days']
+        """
         design = self._data.design
         names = design.fixed.names[int(design.response.family.is_ordered) :]
         return list(map(plain_name, names)) if self._is_from_arrays else names
@@ -159,6 +191,10 @@ class CrossedModel:
         """The response on the rows used. Labels are numbered from zero, and binomial counts are
         proportions.
 
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
         >>> fit.model.endog[:2].round(1)
         array([249.6, 258.7])
         """
@@ -170,6 +206,10 @@ class CrossedModel:
         """The fixed columns on the rows used, as ``exog_names`` names them. No fit needs this
         matrix, so it is made on each request.
 
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
         >>> fit.model.exog[:2]
         array([[1., 0.],
                [1., 1.]])

@@ -81,6 +81,14 @@ def logit(
 
     The response is 0/1, Boolean, two labels (the later is success), or counts as
     ``cbind(successes, failures)``.
+
+    Examples
+    --------
+    >>> import crossmix as cm
+    >>> wine = cm.datasets.load("wine")
+    >>> liked = cm.logit("I(rating > 2) ~ temp + (1|judge)", wine).fit()
+    >>> liked.params.round(1).to_dict()
+    {'Intercept': -0.4, 'temp[T.warm]': 2.1}
     """
     options = {"subset": subset, "weights": weights, "offset": offset, "missing": missing}
     return glm(formula, data, family="binomial", eval_env=eval_env, **options)
@@ -96,7 +104,15 @@ def probit(
     missing: str = "drop",
     eval_env: Any = 0,
 ) -> CrossedGLM:
-    """Make a probit model with crossed random effects. The response is as for ``logit``."""
+    """Make a probit model with crossed random effects. The response is as for ``logit``.
+
+    Examples
+    --------
+    >>> import crossmix as cm
+    >>> wine = cm.datasets.load("wine")
+    >>> cm.probit("I(rating > 2) ~ temp + (1|judge)", wine).fit().params.round(1).to_dict()
+    {'Intercept': -0.2, 'temp[T.warm]': 1.3}
+    """
     options = {"subset": subset, "weights": weights, "offset": offset, "missing": missing}
     return glm(formula, data, family="binomial", link="probit", eval_env=eval_env, **options)
 
@@ -113,7 +129,16 @@ def poisson(
     missing: str = "drop",
     eval_env: Any = 0,
 ) -> CrossedGLM:
-    """Make a Poisson model with crossed random effects. This is ``glm`` with that family."""
+    """Make a Poisson model with crossed random effects. This is ``glm`` with that family.
+
+    Examples
+    --------
+    >>> import crossmix as cm
+    >>> herds = cm.datasets.load("cbpp")
+    >>> cases = cm.poisson("incidence ~ period + (1|herd)", herds, exposure="size").fit()
+    >>> cases.params.round(2).to_dict()
+    {'Intercept': -1.23, 'period': -0.49}
+    """
     options = {"subset": subset, "weights": weights, "offset": offset, "missing": missing}
     return glm(
         formula,

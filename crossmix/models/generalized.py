@@ -27,6 +27,14 @@ class CrossedGLM(CrossedModel):
     The arguments are those of ``CrossedGLS`` and ``glm``. A binomial ``endog`` may have two
     columns: successes and failures. For ``family="ordinal"``, leave the constant out of ``exog``.
     ``inflation`` may name the columns of ``exog``.
+
+    Examples
+    --------
+    >>> import crossmix as cm
+    >>> wine = cm.datasets.load("wine")
+    >>> model = cm.CrossedGLM(wine["rating"] > 2, wine[["bottle"]], wine["judge"])
+    >>> model.fit().method
+    'quadrature'
     """
 
     def __init__(
@@ -64,7 +72,15 @@ class CrossedGLM(CrossedModel):
         missing: str = "drop",
         eval_env: Any = 0,
     ) -> "CrossedGLM":
-        """Make a model from a formula, as ``glm`` does."""
+        """Make a model from a formula, as ``glm`` does.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> herds = cm.datasets.load("cbpp")
+        >>> cm.CrossedGLM.from_formula("incidence ~ (1|herd)", herds, family="poisson").nobs
+        56
+        """
         model, chosen = cls.__new__(cls), read_family(family, link, var_power)
         recipe = Recipe(
             data,
@@ -165,6 +181,14 @@ class CrossedGLM(CrossedModel):
             Degrees of freedom are for linear models.
 
         The other arguments are those of ``CrossedGLS.fit``.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> wine = cm.datasets.load("wine")
+        >>> model = cm.logit("I(rating > 2) ~ temp + (1|judge)", wine)
+        >>> model.fit().method, model.fit("laplace").method
+        ('quadrature', 'laplace')
         """
         arguments = dict(locals())
         if ddf is not None:

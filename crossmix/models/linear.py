@@ -25,6 +25,14 @@ class CrossedGLS(CrossedModel):
         One column of labels for each factor.
     weights, offset : array, optional
     missing : {"drop", "raise"}
+
+    Examples
+    --------
+    >>> import crossmix as cm
+    >>> sleep = cm.datasets.load("sleepstudy")
+    >>> exog = sleep[["Days"]].assign(const=1)
+    >>> cm.CrossedGLS(sleep["Reaction"], exog, sleep["Subject"]).fit().params.round(2).to_dict()
+    {'Days': 10.47, 'const': 251.41}
     """
 
     def __init__(
@@ -52,7 +60,15 @@ class CrossedGLS(CrossedModel):
         missing: str = "drop",
         eval_env: Any = 0,
     ) -> "CrossedGLS":
-        """Make a model from a formula, as ``gls`` does."""
+        """Make a model from a formula, as ``gls`` does.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> sleep = cm.datasets.load("sleepstudy")
+        >>> cm.CrossedGLS.from_formula("Reaction ~ Days + (1|Subject)", sleep).nobs
+        180
+        """
         model = cls.__new__(cls)
         recipe = Recipe(
             data,
@@ -130,6 +146,13 @@ class CrossedGLS(CrossedModel):
             labels, or a list of these. The default is every random factor.
         repeats : int
             For moments: how often to estimate them again from the GLS residuals.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> model = cm.gls("Reaction ~ Days + (1|Subject)", cm.datasets.load("sleepstudy"))
+        >>> model.fit("ml").vcomp.round(0).to_dict()
+        {'Subject': 1297.0}
         """
         arguments = dict(locals())
         method = one_of("method", method, ("auto", *LINEAR)).replace("auto", "reml")

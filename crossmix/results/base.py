@@ -44,6 +44,13 @@ class CrossedResults(FamiliarResults):
     ----------
     model : CrossedGLS or CrossedGLM
         None for a fit that was loaded from a file.
+
+    Examples
+    --------
+    >>> import crossmix as cm
+    >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+    >>> fit.model.formula
+    'Reaction ~ Days + (Days|Subject)'
     """
 
     def __init__(
@@ -54,32 +61,80 @@ class CrossedResults(FamiliarResults):
 
     @property
     def formula(self) -> str:
-        """The model's formula."""
+        """The model's formula.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> fit.formula
+        'Reaction ~ Days + (Days|Subject)'
+        """
         return self._record.design.formula
 
     @property
     def nobs(self) -> int:
-        """The number of rows used."""
+        """The number of rows used.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> fit.nobs
+        180
+        """
         return self._record.design.nobs
 
     @property
     def method(self) -> str:
-        """The method that was used, such as ``"reml"`` or ``"ep"``."""
+        """The method that was used, such as ``"reml"`` or ``"ep"``.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> fit.method
+        'reml'
+        """
         return self._record.method
 
     @property
     def solver(self) -> str:
-        """The solver that ran: ``"backfit"`` or ``"direct"``."""
+        """The solver that ran: ``"backfit"`` or ``"direct"``.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> fit.solver
+        'direct'
+        """
         return self._record.solver
 
     @property
     def converged(self) -> bool:
-        """Whether the iteration reached its tolerance. If not, the summary says why."""
+        """Whether the iteration reached its tolerance. If not, the summary says why.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> fit.converged
+        True
+        """
         return self._record.converged
 
     @property
     def history(self) -> pd.DataFrame:
-        """Each iteration's variances, the relative change that followed, and the sweeps so far."""
+        """Each iteration's variances, the relative change that followed, and the sweeps so far.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> fit.history.columns.tolist()
+        ['Subject', 'Subject: Days', 'scale', 'change', 'sweeps']
+        """
         lines, columns = self._record.history, [*self._record.labels, "scale", "change", "sweeps"]
         return pd.DataFrame(
             lines.copy(), pd.RangeIndex(1, len(lines) + 1, name="iteration"), columns
@@ -98,28 +153,68 @@ class CrossedResults(FamiliarResults):
 
     @property
     def llf(self) -> float:
-        """The log-likelihood with lme4's constants: restricted for REML, approximate for EP."""
+        """The log-likelihood with lme4's constants: restricted for REML, approximate for EP.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> round(fit.llf, 1)
+        -871.8
+        """
         return float(self._likelihood()[0])
 
     @property
     def llf_error(self) -> float:
-        """The Monte Carlo error of ``llf``. It is zero unless the design is large."""
+        """The Monte Carlo error of ``llf``. It is zero unless the design is large.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> fit.llf_error
+        0.0
+        """
         return float(self._likelihood()[1])
 
     @property
     def n_params(self) -> int:
         """The number of coefficients, variances, covariances and parameters of the family that
-        were estimated."""
+        were estimated.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> fit.n_params
+        6
+        """
         return len(self._record.coefficients) + self._record.free_variances
 
     @property
     def aic(self) -> float:
-        """Akaike's information criterion, -2 llf + 2 n_params."""
+        """Akaike's information criterion, -2 llf + 2 n_params.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> round(fit.aic, 1)
+        1755.6
+        """
         return -2 * self.llf + 2 * self.n_params
 
     @property
     def bic(self) -> float:
-        """The Bayesian information criterion, -2 llf + log(nobs) n_params."""
+        """The Bayesian information criterion, -2 llf + log(nobs) n_params.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> round(fit.bic, 1)
+        1774.8
+        """
         return -2 * self.llf + float(np.log(self.nobs)) * self.n_params
 
     @property
@@ -134,24 +229,56 @@ class CrossedResults(FamiliarResults):
     @cached_property
     def fittedvalues(self) -> Any:
         """The mean of each row used, with its random effects. For ordered categories that is the
-        expected score. It is lazy for Parquet and Dask data."""
+        expected score. It is lazy for Parquet and Dask data.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> fit.fittedvalues.head(2).round(2).tolist()
+        [253.66, 273.33]
+        """
         return self._rows.predict(None, True, "mean")
 
     @cached_property
     def resid(self) -> Any:
-        """The response less ``fittedvalues``. Binomial counts are taken as proportions."""
+        """The response less ``fittedvalues``. Binomial counts are taken as proportions.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> fit.resid.head(2).round(2).tolist()
+        [-4.1, -14.63]
+        """
         return self._rows.residuals("response")
 
     @property
     def resid_pearson(self) -> Any:
-        """``resid`` over the standard deviation of the row's own noise."""
+        """``resid`` over the standard deviation of the row's own noise.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> fit.resid_pearson.head(2).round(2).tolist()
+        [-0.16, -0.57]
+        """
         return self._rows.residuals("pearson")
 
     @property
     def resid_quantile(self) -> Any:
         """Dunn and Smyth's randomized quantile residuals, which are standard normal under the
         model, given the true effects. A discrete response's are spread at random over its step of
-        the distribution function, with the same draws on every call."""
+        the distribution function, with the same draws on every call.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> fit.resid_quantile.head(2).round(2).tolist()
+        [-0.16, -0.57]
+        """
         return self._rows.residuals("quantile")
 
     def predict(
@@ -187,6 +314,14 @@ class CrossedResults(FamiliarResults):
         Series
             With the index of ``data``, and lazy if ``data`` is. An incomplete row gives NaN.
             So does, with a warning, one whose mean depends on a column dropped as aliased.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> new = {"Days": [5, 5], "Subject": [308, 999]}
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> fit.predict(new).round(1).tolist()
+        [352.0, 303.7]
         """
         rows = self._rows
         return rows.predict(rows.new_rows(data, groups, offset, exposure), random, which)
@@ -209,6 +344,14 @@ class CrossedResults(FamiliarResults):
         counts: a column's name, a number, an array, or a Series that is matched by index. By
         default they come from the columns of ``data`` that the fit took them from. Without
         those a weight is one, and a binomial count has no interval for a new row.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> fit.get_prediction({"Days": [5], "Subject": [308]}).conf_int().round(1)
+           mean_ci_lower  mean_ci_upper
+        0          336.3          367.7
         """
         source = self._rows.new_rows(data, groups, offset, exposure)
         return self._rows.get_prediction(source, random, which, weights)
@@ -229,23 +372,58 @@ class CrossedResults(FamiliarResults):
         The groups in ``random`` keep their predicted effects, and the others get new ones.
         Binomial counts come as successes, and ordered labels as labels. The rows' weights and
         trials are found as in ``get_prediction``. Schall's dispersion is not simulated.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> fit.simulate(3, seed=0).shape
+        (180, 3)
         """
         source = self._rows.new_rows(data, None, offset, exposure)
         return self._rows.simulate(nsim, source, random, weights, seed)
 
     def summary(self, alpha: float = 0.05) -> Report:
         """Return a report of the fit, its coefficients and its variances, as text, HTML or
-        LaTeX."""
+        LaTeX.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> print(fit.summary().as_text().splitlines()[1])
+        Formula: Reaction ~ Days + (Days|Subject)
+        """
         return summarize(self, self._record, self._details.variance_errors, alpha)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return a frame with one line for each coefficient, variance, covariance and parameter of
-        the family."""
+        the family.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> fit.tidy()[["effect", "term", "estimate"]].head(4).round(1)
+             effect       term  estimate
+        0     fixed  Intercept     251.4
+        1     fixed       Days      10.5
+        2  variance  Intercept     612.1
+        3  variance       Days      35.1
+        """
         return tidy_table(self, self._record, self._details.variance_errors, alpha)
 
     def compare_naive(self) -> NaiveComparison:
         """Set the fit without random effects beside this one, to show how far it misstates its own
-        variance (naivety) and how much more it varies (inefficiency)."""
+        variance (naivety) and how much more it varies (inefficiency).
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> fit.compare_naive().naivety.round(2).to_dict()
+        {'Intercept': 1.07, 'Days': 1.56}
+        """
         if not self._record.converged:
             warn(
                 "The fit did not converge, so this comparison's standard errors are unreliable. "
@@ -255,13 +433,33 @@ class CrossedResults(FamiliarResults):
         return NaiveComparison(self._record, self._details.naive)
 
     def diagnose(self) -> Diagnosis:
-        """Report how the factors meet, and how fast backfitting converges on them."""
+        """Report how the factors meet, and how fast backfitting converges on them.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> plates = cm.datasets.load("penicillin")
+        >>> cm.gls("diameter ~ (1|plate) + (1|sample)", plates).fit().diagnose().components
+        1
+        """
         self._refuse_series("diagnose()")
         with self._live("diagnose").fitted() as (job, estimate):
             return diagnose(self._record.design, job.sample, estimate)
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write a file that ``crossmix.load`` opens. It holds no rows, and no pickle."""
+        """Write a file that ``crossmix.load`` opens. It holds no rows, and no pickle.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     fit.save(f"{folder}/sleep.crossmix")
+        ...     again = cm.load(f"{folder}/sleep.crossmix")
+        >>> again.params.equals(fit.params)
+        True
+        """
         saving.save(self._record, self._details, path)
 
     def _effect(self, group: str | None, term: str | None) -> tuple[pd.Series, pd.Series, str]:
@@ -278,12 +476,26 @@ class CrossedResults(FamiliarResults):
         self, group: str | None = None, term: str | None = None, ax: Any = None, alpha: float = 0.05
     ) -> Any:
         """Draw a caterpillar plot of a group's effects, by default the first group's, and return
-        the figure."""
+        the figure.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> figure = fit.plot_effects("Subject", "Days")
+        """
         return plots.caterpillar(*self._effect(group, term), alpha, ax)
 
     def plot_qq(self, group: str | None = None, term: str | None = None, ax: Any = None) -> Any:
         """Draw a normal Q-Q plot of a group's effects, each over its own spread, and return the
-        figure."""
+        figure.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> figure = fit.plot_qq("Subject")
+        """
         effects, errors, label = self._effect(group, term)
         spreads = np.sqrt(
             np.maximum(
@@ -295,7 +507,14 @@ class CrossedResults(FamiliarResults):
     def plot_residuals(self, ax: Any = None) -> Any:
         """Plot the residuals against the fitted values, and return the figure. They are the
         quantile residuals if the response is discrete or can be exactly zero, and else
-        Pearson's."""
+        Pearson's.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> figure = fit.plot_residuals()
+        """
         has_atoms = self._record.family.has_atoms
         fitted, left = self.fittedvalues, self.resid_quantile if has_atoms else self.resid_pearson
         if not isinstance(fitted, pd.Series):
@@ -304,7 +523,14 @@ class CrossedResults(FamiliarResults):
         return plots.residuals(fitted.to_numpy(), left.to_numpy(), kind, ax)
 
     def plot_convergence(self, ax: Any = None) -> Any:
-        """Plot the relative change at each iteration, and return the figure."""
+        """Plot the relative change at each iteration, and return the figure.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> figure = fit.plot_convergence()
+        """
         return plots.convergence(self.history, ax)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -320,20 +546,55 @@ class CrossedResults(FamiliarResults):
 
 
 class CrossedGLSResults(CrossedResults, ExtendedResults):
-    """A fitted linear model."""
+    """A fitted linear model.
+
+    Examples
+    --------
+    >>> import crossmix as cm
+    >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+    >>> isinstance(fit, cm.CrossedGLSResults)
+    True
+    """
 
 
 class CrossedGLMResults(CrossedResults, OwnParameterResults):
-    """A fitted generalized model."""
+    """A fitted generalized model.
+
+    Examples
+    --------
+    >>> import crossmix as cm
+    >>> wine = cm.datasets.load("wine")
+    >>> liked = cm.logit("I(rating > 2) ~ temp + (1|judge)", wine).fit()
+    >>> isinstance(liked, cm.CrossedGLMResults)
+    True
+    """
 
     @property
     def resid_response(self) -> Any:
-        """The same as ``resid``."""
+        """The same as ``resid``.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> herds = cm.datasets.load("cbpp")
+        >>> cases = cm.poisson("incidence ~ period + (1|herd)", herds, exposure="size").fit()
+        >>> cases.resid_response.head(2).round(2).tolist()
+        [-1.83, 0.99]
+        """
         return self.resid
 
     @property
     def resid_deviance(self) -> Any:
-        """The signed root of each row's deviance. For gamma and Tweedie that is over the scale."""
+        """The signed root of each row's deviance. For gamma and Tweedie that is over the scale.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> herds = cm.datasets.load("cbpp")
+        >>> cases = cm.poisson("incidence ~ period + (1|herd)", herds, exposure="size").fit()
+        >>> cases.resid_deviance.head(2).round(2).tolist()
+        [-1.03, 0.65]
+        """
         return self._rows.residuals("deviance")
 
     def get_margeff(
@@ -356,6 +617,14 @@ class CrossedGLMResults(CrossedResults, OwnParameterResults):
             the first level or from zero, and not the derivative.
         random : bool or list of str
             The groups whose predicted effects the rows keep, as in ``predict``.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> wine = cm.datasets.load("wine")
+        >>> liked = cm.logit("I(rating > 2) ~ temp + (1|judge)", wine).fit()
+        >>> liked.get_margeff(dummy=True).margeff.round(2).to_dict()
+        {'temp[T.warm]': 0.43}
         """
         if (at, method) != ("overall", "dydx"):
             raise NotAvailableError(
@@ -367,12 +636,34 @@ class CrossedGLMResults(CrossedResults, OwnParameterResults):
             return MarginalEffects(Predictor(self._record, groups), details.data, dummy)
 
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return exp(params) with its interval. The link must be the logit."""
+        """Return exp(params) with its interval. The link must be the logit.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> wine = cm.datasets.load("wine")
+        >>> liked = cm.logit("I(rating > 2) ~ temp + (1|judge)", wine).fit()
+        >>> liked.odds_ratios().round(1)
+                      odds_ratio  lower  upper
+        Intercept            0.7    0.3    1.6
+        temp[T.warm]         8.2    2.5   27.2
+        """
         self._require_link("logit", "Odds")
         return self._exponentiated("odds_ratio", alpha)
 
     def rate_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return exp(params) with its interval. The link must be the log."""
+        """Return exp(params) with its interval. The link must be the log.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> herds = cm.datasets.load("cbpp")
+        >>> cases = cm.poisson("incidence ~ period + (1|herd)", herds, exposure="size").fit()
+        >>> cases.rate_ratios().round(2)
+                   rate_ratio  lower  upper
+        Intercept        0.29   0.17   0.49
+        period           0.61   0.49   0.77
+        """
         self._require_link("log", "Rate")
         return self._exponentiated("rate_ratio", alpha)
 

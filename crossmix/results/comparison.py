@@ -31,6 +31,16 @@ class NaiveComparison:
         The same for the worst linear combination of the coefficients.
     worst_combinations : DataFrame
         Those two combinations, each of unit length.
+
+    Examples
+    --------
+    >>> import crossmix as cm
+    >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+    >>> naive = fit.compare_naive()
+    >>> naive.table[["naive_se", "true_se", "mixed_se"]].round(2)
+               naive_se  true_se  mixed_se
+    Intercept      6.61     6.82      6.82
+    Days           1.24     1.55      1.55
     """
 
     def __init__(self, record: FitRecord, naive: NaiveFit) -> None:
@@ -66,7 +76,16 @@ class NaiveComparison:
         return ("OLS", "GLS") if self._is_linear else ("GLM", "GLMM")
 
     def summary(self) -> Report:
-        """Return a report of the table, with each coefficient's naivety and inefficiency."""
+        """Return a report of the table, with each coefficient's naivety and inefficiency.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> naive = fit.compare_naive()
+        >>> naive.summary().title
+        'OLS beside GLS'
+        """
         plain, mixed = self._models
         headers = [
             "",
@@ -119,11 +138,27 @@ class NaiveComparison:
         )
 
     def plot(self, ax: Any = None) -> Any:
-        """Plot inefficiency against naivety for each coefficient, and return the figure."""
+        """Plot inefficiency against naivety for each coefficient, and return the figure.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> naive = fit.compare_naive()
+        >>> figure = naive.plot()
+        """
         return plots.naivety(self.naivety, self.inefficiency, self._models[0], ax)
 
     def plot_intervals(self, ax: Any = None, alpha: float = 0.05) -> Any:
-        """Plot each coefficient's naive and correct intervals, and return the figure."""
+        """Plot each coefficient's naive and correct intervals, and return the figure.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> naive = fit.compare_naive()
+        >>> figure = naive.plot_intervals()
+        """
         return plots.intervals(self.table, self._models, alpha, ax)
 
     def __repr__(self) -> str:

@@ -33,7 +33,16 @@ _PREDICTED = ["mean", "mse", "weight_grand", "weight_first", "weight_second"]
 
 @dataclass(frozen=True, repr=False, eq=False)
 class VarianceComponents:
-    """Moment estimates for two crossed factors, as ``variance_components`` returns them."""
+    """Moment estimates for two crossed factors, as ``variance_components`` returns them.
+
+    Examples
+    --------
+    >>> import crossmix as cm
+    >>> plates = cm.datasets.load("penicillin")
+    >>> moments = cm.variance_components(plates, "diameter", ["plate", "sample"])
+    >>> list(moments.vcomp.index)
+    ['plate', 'sample']
+    """
 
     _response: str
     _levels: dict[str, pd.Index]
@@ -46,17 +55,44 @@ class VarianceComponents:
 
     @property
     def nobs(self) -> int:
-        """The number of rows used."""
+        """The number of rows used.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> plates = cm.datasets.load("penicillin")
+        >>> moments = cm.variance_components(plates, "diameter", ["plate", "sample"])
+        >>> moments.nobs
+        144
+        """
         return int(self._first.nobs)
 
     @property
     def levels(self) -> pd.Series:
-        """The number of levels of each factor."""
+        """The number of levels of each factor.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> plates = cm.datasets.load("penicillin")
+        >>> moments = cm.variance_components(plates, "diameter", ["plate", "sample"])
+        >>> moments.levels.to_dict()
+        {'plate': 24, 'sample': 6}
+        """
         return pd.Series({name: len(levels) for name, levels in self._levels.items()})
 
     @property
     def mean(self) -> float:
-        """The response's mean."""
+        """The response's mean.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> plates = cm.datasets.load("penicillin")
+        >>> moments = cm.variance_components(plates, "diameter", ["plate", "sample"])
+        >>> round(moments.mean, 2)
+        22.97
+        """
         return self._origin + self._first.mean
 
     @cached_property
@@ -66,12 +102,30 @@ class VarianceComponents:
 
     @property
     def vcomp(self) -> pd.Series:
-        """Each factor's variance. A negative solution becomes zero."""
+        """Each factor's variance. A negative solution becomes zero.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> plates = cm.datasets.load("penicillin")
+        >>> moments = cm.variance_components(plates, "diameter", ["plate", "sample"])
+        >>> moments.vcomp.round(1).to_dict()
+        {'plate': 0.7, 'sample': 3.7}
+        """
         return pd.Series(self._variances[:2].copy(), list(self._levels))
 
     @property
     def scale(self) -> float:
-        """The residual variance."""
+        """The residual variance.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> plates = cm.datasets.load("penicillin")
+        >>> moments = cm.variance_components(plates, "diameter", ["plate", "sample"])
+        >>> round(moments.scale, 2)
+        0.3
+        """
         return float(self._variances[2])
 
     @cached_property
@@ -88,7 +142,16 @@ class VarianceComponents:
         return [*self._levels, RESIDUAL]
 
     def cov_params(self) -> pd.DataFrame:
-        """Return the conservative covariance of the three variances."""
+        """Return the conservative covariance of the three variances.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> plates = cm.datasets.load("penicillin")
+        >>> moments = cm.variance_components(plates, "diameter", ["plate", "sample"])
+        >>> moments.cov_params().shape
+        (3, 3)
+        """
         labels = self._labels()
         return pd.DataFrame(self._uncertainty[0].copy(), labels, labels)
 
@@ -98,21 +161,57 @@ class VarianceComponents:
 
     @property
     def vcomp_se(self) -> pd.Series:
-        """Conservative standard errors of ``vcomp``."""
+        """Conservative standard errors of ``vcomp``.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> plates = cm.datasets.load("penicillin")
+        >>> moments = cm.variance_components(plates, "diameter", ["plate", "sample"])
+        >>> moments.vcomp_se.round(1).to_dict()
+        {'plate': 0.2, 'sample': 1.3}
+        """
         return pd.Series(self._errors, self._labels()).iloc[:2]
 
     @property
     def scale_se(self) -> float:
-        """A conservative standard error of ``scale``."""
+        """A conservative standard error of ``scale``.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> plates = cm.datasets.load("penicillin")
+        >>> moments = cm.variance_components(plates, "diameter", ["plate", "sample"])
+        >>> round(moments.scale_se, 2)
+        0.04
+        """
         return float(pd.Series(self._errors, self._labels()).iloc[2])
 
     @property
     def kurtosis(self) -> pd.Series:
-        """The excess kurtosis of each factor's effects, and of the residuals."""
+        """The excess kurtosis of each factor's effects, and of the residuals.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> plates = cm.datasets.load("penicillin")
+        >>> moments = cm.variance_components(plates, "diameter", ["plate", "sample"])
+        >>> moments.kurtosis.round(1).to_dict()
+        {'plate': 0.3, 'sample': -1.7, 'Residual': -2.0}
+        """
         return pd.Series(self._uncertainty[1].copy(), self._labels())
 
     def summary(self) -> Report:
-        """Return a report of the variances and their standard errors, as text, HTML or LaTeX."""
+        """Return a report of the variances and their standard errors, as text, HTML or LaTeX.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> plates = cm.datasets.load("penicillin")
+        >>> moments = cm.variance_components(plates, "diameter", ["plate", "sample"])
+        >>> moments.summary().title
+        'Variance Components'
+        """
         left = [
             ("Dep. Variable", self._response),
             ("Mean", number(self.mean)),
@@ -147,12 +246,31 @@ class VarianceComponents:
 
         ``observed`` says, for all rows or for each, whether that very cell was in the data.
         ``get_prediction`` gives the mean squared errors too.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> plates = cm.datasets.load("penicillin")
+        >>> moments = cm.variance_components(plates, "diameter", ["plate", "sample"])
+        >>> moments.predict(plates.head(2)).round(1).tolist()
+        [26.7, 22.7]
         """
         return self._predicted(frame, observed, "mean")
 
     def get_prediction(self, frame: Any, *, observed: Any = False) -> Any:
         """Return a frame of the prediction (``mean``), its mean squared error (``mse``), and its
-        weights on the grand mean and on the means of the two levels."""
+        weights on the grand mean and on the means of the two levels.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> plates = cm.datasets.load("penicillin")
+        >>> moments = cm.variance_components(plates, "diameter", ["plate", "sample"])
+        >>> moments.get_prediction(plates.head(2))[["mean", "mse"]].round(2)
+            mean   mse
+        0  26.71  0.22
+        1  22.74  0.22
+        """
         return self._predicted(frame, observed, _PREDICTED)
 
     def _predicted(self, frame: Any, observed: Any, columns: Any) -> Any:

@@ -50,6 +50,13 @@ class Diagnosis:
         A bound on the same for conjugate gradients.
     gibbs_rate : float
         The plain Gibbs sampler's rate on a complete table with these levels (Gao and Owen).
+
+    Examples
+    --------
+    >>> import crossmix as cm
+    >>> plates = cm.datasets.load("penicillin")
+    >>> cm.gls("diameter ~ (1|plate) + (1|sample)", plates).fit().diagnose().pair
+    ('plate', 'sample')
     """
 
     nobs: int
@@ -67,7 +74,15 @@ class Diagnosis:
     gibbs_rate: float = np.nan
 
     def summary(self) -> Report:
-        """Return the findings as a report, with advice in its notes."""
+        """Return the findings as a report, with advice in its notes.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> plates = cm.datasets.load("penicillin")
+        >>> cm.gls("diameter ~ (1|plate) + (1|sample)", plates).fit().diagnose().summary().title
+        'Design Diagnostics'
+        """
         left = [
             ("No. Observations", str(self.nobs)),
             ("Connected components", str(self.components)),

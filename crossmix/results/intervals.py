@@ -219,6 +219,14 @@ class Prediction:
     The mean's error covers the coefficients, the predicted effects and the whole variance of a
     new level. The interval for a new row adds the groups left out, and the residual variance.
     For binomial counts it is an interval for the proportion of successes, as the mean is.
+
+    Examples
+    --------
+    >>> import crossmix as cm
+    >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+    >>> found = fit.get_prediction({"Days": [5], "Subject": [308]})
+    >>> found.predicted_mean.round(1).tolist()
+    [352.0]
     """
 
     def __init__(self, record: FitRecord, which: str, mapped: Any) -> None:
@@ -233,21 +241,59 @@ class Prediction:
         return self._mapped(_Selected(self._intervals(alpha, with_rows), columns))
 
     def summary_frame(self, alpha: float = 0.05) -> Any:
-        """Return the mean, its standard error and interval, and the interval for a new row."""
+        """Return the mean, its standard error and interval, and the interval for a new row.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> found = fit.get_prediction({"Days": [5], "Subject": [308]})
+        >>> found.summary_frame()[["mean", "mean_se", "obs_ci_lower", "obs_ci_upper"]].round(1)
+            mean  mean_se  obs_ci_lower  obs_ci_upper
+        0  352.0      8.0         299.4         404.6
+        """
         return self._frame(alpha, True, _FRAME)
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Any:
-        """Return the interval for the mean, or with ``obs`` for a new row."""
+        """Return the interval for the mean, or with ``obs`` for a new row.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> found = fit.get_prediction({"Days": [5], "Subject": [308]})
+        >>> found.conf_int(obs=True).round(1)
+           obs_ci_lower  obs_ci_upper
+        0         299.4         404.6
+        """
         return self._frame(alpha, obs, _FRAME[4:] if obs else _FRAME[2:4])
 
     @property
     def predicted_mean(self) -> Any:
-        """Each row's predicted mean."""
+        """Each row's predicted mean.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> found = fit.get_prediction({"Days": [5], "Subject": [308]})
+        >>> found.predicted_mean.round(1).tolist()
+        [352.0]
+        """
         return self._frame(_ANY_ALPHA, False, "mean")
 
     @property
     def se_mean(self) -> Any:
-        """The standard error of each row's predicted mean."""
+        """The standard error of each row's predicted mean.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> found = fit.get_prediction({"Days": [5], "Subject": [308]})
+        >>> found.se_mean.round(1).tolist()
+        [8.0]
+        """
         return self._frame(_ANY_ALPHA, False, "mean_se")
 
     predicted, se = predicted_mean, se_mean

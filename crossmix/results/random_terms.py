@@ -52,7 +52,17 @@ class RandomTermResults:
 
     @property
     def cov_re(self) -> dict[str, pd.DataFrame]:
-        """For each group, the covariance of its random effects."""
+        """For each group, the covariance of its random effects.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> fit.cov_re["Subject"].round(1)
+                   Intercept  Days
+        Intercept      612.1   9.6
+        Days             9.6  35.1
+        """
         found = {}
         for name, covariance in self._record.by_shown_group(self._record.covariances).items():
             matrix = symmetric(self._to_user(name) @ covariance @ self._to_user(name).T)
@@ -66,7 +76,15 @@ class RandomTermResults:
 
     @property
     def vcomp(self) -> pd.Series:
-        """The variances. An intercept is labelled by its group, and a slope ``"group: x"``."""
+        """The variances. An intercept is labelled by its group, and a slope ``"group: x"``.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> fit.vcomp.round(1).to_dict()
+        {'Subject': 612.1, 'Subject: Days': 35.1}
+        """
         return pd.Series(
             np.concatenate([[], *map(np.diag, self.cov_re.values())]), self._record.labels
         )
@@ -74,7 +92,15 @@ class RandomTermResults:
     @property
     def scale(self) -> float:
         """The residual variance, or the dispersion. A gamma or Tweedie response has the variance
-        scale * mean^power."""
+        scale * mean^power.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> round(fit.scale, 1)
+        654.9
+        """
         return float(self._record.family.parameters.get("scale", self._record.scale))
 
     def _errors(self) -> Array:
@@ -87,19 +113,43 @@ class RandomTermResults:
 
     @property
     def vcomp_se(self) -> pd.Series:
-        """The variances' standard errors. That of a held variance is NaN."""
+        """The variances' standard errors. That of a held variance is NaN.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> fit.vcomp_se.round(1).to_dict()
+        {'Subject': 288.8, 'Subject: Days': 14.8}
+        """
         return pd.Series(self._errors()[:-1], self._record.labels)
 
     @property
     def scale_se(self) -> float:
-        """The scale's standard error. It is NaN if held, and for Schall's dispersion."""
+        """The scale's standard error. It is NaN if held, and for Schall's dispersion.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> round(fit.scale_se, 1)
+        77.2
+        """
         if "scale" in self._record.family.estimated:
             return float(own_table(self._record, "scale")["std_error"].item())
         return float(self._errors()[-1])
 
     @property
     def singular(self) -> bool:
-        """Whether a variance is zero, a covariance matrix lacks full rank, or ``alpha`` is zero."""
+        """Whether a variance is zero, a covariance matrix lacks full rank, or ``alpha`` is zero.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> fit.singular
+        False
+        """
         return self._record.lacks_rank or self._record.family.boundary is not None
 
     def conf_int_vcomp(self, alpha: float = 0.05, method: str = "chi2") -> pd.DataFrame:
@@ -111,6 +161,16 @@ class RandomTermResults:
         method : {"chi2", "profile"}
             A shifted chi-square matched to the standard error, or the profile of the fit's own
             likelihood. Profiling refits some twenty times a variance, with the direct solver.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> fit.conf_int_vcomp().round()
+                           0       1
+        Subject        244.0  1662.0
+        Subject: Days   16.0    89.0
+        Residual       527.0   837.0
         """
         if method not in ("chi2", "profile"):
             raise ValueError(f"method must be 'chi2' or 'profile', not {method!r}.")
@@ -143,7 +203,15 @@ class RandomTermResults:
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:
         """For each group, its levels' predicted effects. Under EP and quadrature these are
-        posterior means, and under Laplace and Schall they are modes, as in glmer."""
+        posterior means, and under Laplace and Schall they are modes, as in glmer.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> fit.random_effects["Subject"].loc[308].round(1).to_dict()
+        {'Intercept': 2.3, 'Days': 9.2}
+        """
         return self._effects
 
     @property
@@ -156,7 +224,15 @@ class RandomTermResults:
 
     @property
     def random_effects_sd(self) -> dict[str, pd.DataFrame]:
-        """The effects' standard deviations given the data and the coefficients, as in lme4."""
+        """The effects' standard deviations given the data and the coefficients, as in lme4.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> fit.random_effects_sd["Subject"].loc[308].round(1).to_dict()
+        {'Intercept': 12.1, 'Days': 2.3}
+        """
         found = {}
         for name, own in self._record.by_shown_group(self._details.level_covariances).items():
             variances = np.einsum(
@@ -186,6 +262,13 @@ class RandomTermResults:
         """Each group's share of the variance that the fixed effects leave, on the link scale.
 
         It is zero for a generalized model's effect for each row, which counts as residual.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> fit.icc.round(2).to_dict()
+        {'Subject': 0.72}
         """
         parts = self._variance_parts[1:]
         shares, design = list(parts / parts.sum()), self._record.design
@@ -197,12 +280,28 @@ class RandomTermResults:
 
     @property
     def rsquared_marginal(self) -> float:
-        """The fixed effects' share of the variance (Nakagawa and Schielzeth)."""
+        """The fixed effects' share of the variance (Nakagawa and Schielzeth).
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> round(fit.rsquared_marginal, 2)
+        0.28
+        """
         parts = self._variance_parts
         return float(parts[0] / parts.sum())
 
     @property
     def rsquared_conditional(self) -> float:
-        """The share of the variance that the fixed and the random effects explain together."""
+        """The share of the variance that the fixed and the random effects explain together.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> round(fit.rsquared_conditional, 2)
+        0.8
+        """
         parts = self._variance_parts
         return float(parts[:-1].sum() / parts.sum())

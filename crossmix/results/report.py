@@ -101,7 +101,16 @@ class Table:
 
 @dataclass(frozen=True, repr=False)
 class Report:
-    """A summary. Print it, show it in a notebook, or call ``as_html`` or ``as_latex``."""
+    """A summary. Print it, show it in a notebook, or call ``as_html`` or ``as_latex``.
+
+    Examples
+    --------
+    >>> import crossmix as cm
+    >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+    >>> report = fit.summary()
+    >>> report.title
+    'Crossed Linear Mixed Model Results'
+    """
 
     title: str
     parts: Sequence[Table]
@@ -110,11 +119,29 @@ class Report:
 
     @property
     def tables(self) -> list[Any]:
-        """The tables, as statsmodels' ``SimpleTable``."""
+        """The tables, as statsmodels' ``SimpleTable``.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> report = fit.summary()
+        >>> len(report.tables)
+        3
+        """
         return [part.simple(str) for part in self.parts]
 
     def as_text(self) -> str:
-        """Return the report as plain text, with numbered notes."""
+        """Return the report as plain text, with numbered notes.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> report = fit.summary()
+        >>> report.as_text() == str(report)
+        True
+        """
         lengths = (len(line) for table in self.tables for line in table.as_text().split("\n"))
         width = max([_WIDTH, *lengths])
         lines = [
@@ -131,7 +158,16 @@ class Report:
         return "\n".join(line.rstrip() for line in lines)
 
     def as_html(self) -> str:
-        """Return the report as an HTML fragment."""
+        """Return the report as an HTML fragment.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> report = fit.summary()
+        >>> report.as_html().count("<table")
+        3
+        """
         heading = f"<p><b>{html.escape(self.title)}</b><br/>{html.escape(self.subtitle)}</p>"
         tables = [part.simple(html.escape).as_html() for part in self.parts]
         notes = [
@@ -143,7 +179,16 @@ class Report:
         )
 
     def as_latex(self) -> str:
-        """Return the report as LaTeX, which needs the booktabs package."""
+        """Return the report as LaTeX, which needs the booktabs package.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> report = fit.summary()
+        >>> report.as_latex().count("toprule")
+        3
+        """
         heading = [rf"\textbf{{{escape_latex(self.title)}}}", escape_latex(self.subtitle)]
         tables = [part.as_latex() for part in self.parts]
         body = "\n\n".join(filter(None, [*heading, *tables, *map(escape_latex, self.notes)]))
@@ -151,7 +196,16 @@ class Report:
 
     def as_csv(self) -> str:
         """Return the tables as CSV. A label that a spreadsheet would run as a formula gets a
-        leading apostrophe."""
+        leading apostrophe.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> report = fit.summary()
+        >>> report.as_csv().splitlines()[0]
+        'Dep. Variable:,Reaction,No. Observations:,180'
+        """
         out = io.StringIO()
         for part in self.parts:
             lines = [*filter(None, [part.headers]), *part.rows, []]

@@ -150,7 +150,7 @@ def caterpillar(effects: pd.Series, errors: pd.Series, label: str, alpha: float,
         ax,
         label + shown,
         f"predicted effect, with its {1 - alpha:.0%} interval",
-        "" if named else "rank",
+        "" if named else "levels, from the lowest",
     )
 
 

@@ -26,6 +26,14 @@ class LowRankResults:
     scores : dict
         For each of the two groups, a frame of its levels' predicted traits. The first group's
         traits have the variance one, and the second's have ``variances``.
+
+    Examples
+    --------
+    >>> import crossmix as cm
+    >>> sleep = cm.datasets.load("sleepstudy")
+    >>> traits = cm.gls("Reaction ~ Days + (1|Subject) + lowrank(Subject, Days, 1)", sleep).fit()
+    >>> traits.lowrank["Subject:Days"].scores["Subject"].shape
+    (18, 1)
     """
 
     variances: pd.Series
@@ -70,33 +78,86 @@ def dispersion_tables(record: FitRecord, alpha: float = 0.05) -> tuple[pd.DataFr
 
 
 class ExtendedResults:
-    """The results that only some linear models have, which ``CrossedGLSResults`` inherits."""
+    """The results that only some linear models have, which ``CrossedGLSResults`` inherits.
+
+    Examples
+    --------
+    >>> import crossmix as cm
+    >>> sleep = cm.datasets.load("sleepstudy")
+    >>> uneven = cm.gls("Reaction ~ Days + (1|Subject)", sleep, dispersion="Days").fit()
+    >>> list(uneven.dispersion_params.index)
+    ['Intercept', 'Days']
+    """
 
     _record: FitRecord
 
     @property
     def lowrank(self) -> dict[str, LowRankResults]:
-        """For each ``lowrank(a, b, k)``, under ``"a:b"``, its traits' variances and scores."""
+        """For each ``lowrank(a, b, k)``, under ``"a:b"``, its traits' variances and scores.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> sleep = cm.datasets.load("sleepstudy")
+        >>> traits = cm.gls("Reaction ~ Days + (1|Subject) + lowrank(Subject, Days, 1)",
+        sleep).fit() >>> list(traits.lowrank) ['Subject:Days']
+        """
         return low_rank_results(self._record)
 
     @property
     def dispersion_params(self) -> pd.Series:
-        """The coefficients of the log of the residual variance."""
+        """The coefficients of the log of the residual variance.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> sleep = cm.datasets.load("sleepstudy")
+        >>> uneven = cm.gls("Reaction ~ Days + (1|Subject)", sleep, dispersion="Days").fit()
+        >>> uneven.dispersion_params.round(1).to_dict()
+        {'Intercept': 6.1, 'Days': 0.2}
+        """
         return dispersion_tables(self._record)[0]["estimate"].rename(None)
 
     @property
     def dispersion_bse(self) -> pd.Series:
-        """The standard errors of ``dispersion_params``."""
+        """The standard errors of ``dispersion_params``.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> sleep = cm.datasets.load("sleepstudy")
+        >>> uneven = cm.gls("Reaction ~ Days + (1|Subject)", sleep, dispersion="Days").fit()
+        >>> uneven.dispersion_bse.round(1).to_dict()
+        {'Intercept': 0.2, 'Days': 0.0}
+        """
         return dispersion_tables(self._record)[0]["std_error"].rename(None)
 
     @property
     def dispersion_vcomp(self) -> pd.Series:
-        """The variance of each group's effects on the log of the residual variance."""
+        """The variance of each group's effects on the log of the residual variance.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> sleep = cm.datasets.load("sleepstudy")
+        >>> erratic = cm.gls("Reaction ~ Days + (1|Subject)", sleep, dispersion="(1|Subject)").fit()
+        >>> erratic.dispersion_vcomp.round(1).to_dict()
+        {'Subject': 0.6}
+        """
         return dispersion_tables(self._record)[1]["estimate"].rename(None)
 
     @property
     def dispersion_effects(self) -> dict[str, pd.Series]:
-        """For each of those groups, its levels' predicted effects. A positive one is noisier."""
+        """For each of those groups, its levels' predicted effects. A positive one is noisier.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> sleep = cm.datasets.load("sleepstudy")
+        >>> erratic = cm.gls("Reaction ~ Days + (1|Subject)", sleep, dispersion="(1|Subject)").fit()
+        >>> len(erratic.dispersion_effects["Subject"])
+        18
+        """
         record, names = self._record, self.dispersion_vcomp.index
         assert record.dispersion is not None
         effects = zip(names, record.dispersion.effects, strict=True)

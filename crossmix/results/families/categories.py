@@ -66,6 +66,15 @@ class CategoryPrediction:
     The error covers the coefficients, the thresholds, the predicted effects and the whole variance
     of a new level. Frames have a column for each category, under each statistic if there are two or
     more.
+
+    Examples
+    --------
+    >>> import crossmix as cm
+    >>> wine = cm.datasets.load("wine")
+    >>> rated = cm.ordinal("rating ~ temp + (1|judge)", wine).fit()
+    >>> chances = rated.get_prediction(wine.head(1), which="prob")
+    >>> chances.predicted_mean.shape
+    (1, 5)
     """
 
     def __init__(self, categories: pd.Index, mapped: Callable[..., Any]) -> None:
@@ -78,21 +87,65 @@ class CategoryPrediction:
         return self._mapped(alpha, wanted, columns if len(wanted) > 1 else self._categories)
 
     def summary_frame(self, alpha: float = 0.05) -> Any:
-        """Return the chances (``mean``), their standard errors, and their intervals."""
+        """Return the chances (``mean``), their standard errors, and their intervals.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> wine = cm.datasets.load("wine")
+        >>> rated = cm.ordinal("rating ~ temp + (1|judge)", wine).fit()
+        >>> chances = rated.get_prediction(wine.head(1), which="prob")
+        >>> chances.summary_frame()["mean"].round(2)
+              1     2    3     4     5
+        0  0.03  0.29  0.5  0.13  0.04
+        """
         return self._frame(alpha, STATISTICS)
 
     def conf_int(self, alpha: float = 0.05) -> Any:
-        """Return the intervals for the chances."""
+        """Return the intervals for the chances.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> wine = cm.datasets.load("wine")
+        >>> rated = cm.ordinal("rating ~ temp + (1|judge)", wine).fit()
+        >>> chances = rated.get_prediction(wine.head(1), which="prob")
+        >>> chances.conf_int().xs(3, axis=1, level=1).round(2)
+           mean_ci_lower  mean_ci_upper
+        0            0.3           0.63
+        """
         return self._frame(alpha, STATISTICS[2:])
 
     @property
     def predicted_mean(self) -> Any:
-        """Each row's chance of each category."""
+        """Each row's chance of each category.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> wine = cm.datasets.load("wine")
+        >>> rated = cm.ordinal("rating ~ temp + (1|judge)", wine).fit()
+        >>> chances = rated.get_prediction(wine.head(1), which="prob")
+        >>> chances.predicted_mean.round(2)
+              1     2    3     4     5
+        0  0.03  0.29  0.5  0.13  0.04
+        """
         return self._frame(_ANY_ALPHA, STATISTICS[:1])
 
     @property
     def se_mean(self) -> Any:
-        """The standard errors of those chances."""
+        """The standard errors of those chances.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> wine = cm.datasets.load("wine")
+        >>> rated = cm.ordinal("rating ~ temp + (1|judge)", wine).fit()
+        >>> chances = rated.get_prediction(wine.head(1), which="prob")
+        >>> chances.se_mean.round(2)
+              1     2     3     4     5
+        0  0.02  0.12  0.08  0.08  0.03
+        """
         return self._frame(_ANY_ALPHA, STATISTICS[1:2])
 
     predicted, se = predicted_mean, se_mean

@@ -75,7 +75,16 @@ def own_table(record: FitRecord, name: str, alpha: float = 0.05) -> pd.DataFrame
 
 class OwnParameterResults:
     """The parameters that only some families have, which ``CrossedGLMResults`` inherits. A standard
-    error is NaN if its parameter was held, or the fit did not converge."""
+    error is NaN if its parameter was held, or the fit did not converge.
+
+    Examples
+    --------
+    >>> import crossmix as cm
+    >>> wine = cm.datasets.load("wine")
+    >>> rated = cm.ordinal("rating ~ temp + (1|judge)", wine).fit()
+    >>> list(rated.thresholds.index)
+    ['1|2', '2|3', '3|4', '4|5']
+    """
 
     _record: FitRecord
 
@@ -84,31 +93,85 @@ class OwnParameterResults:
 
     @property
     def thresholds(self) -> pd.Series:
-        """An ordinal model's thresholds, each labelled by the categories on its two sides."""
+        """An ordinal model's thresholds, each labelled by the categories on its two sides.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> wine = cm.datasets.load("wine")
+        >>> rated = cm.ordinal("rating ~ temp + (1|judge)", wine).fit()
+        >>> rated.thresholds.round(1).to_dict()
+        {'1|2': -2.2, '2|3': 0.5, '3|4': 2.8, '4|5': 4.5}
+        """
         return self._own("thresholds", "estimate")
 
     @property
     def thresholds_se(self) -> pd.Series:
-        """The thresholds' standard errors."""
+        """The thresholds' standard errors.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> wine = cm.datasets.load("wine")
+        >>> rated = cm.ordinal("rating ~ temp + (1|judge)", wine).fit()
+        >>> rated.thresholds_se.round(1).to_dict()
+        {'1|2': 0.6, '2|3': 0.5, '3|4': 0.6, '4|5': 0.8}
+        """
         return self._own("thresholds", "std_error")
 
     @property
     def alpha(self) -> float:
         """The negative binomial's alpha, in the variance mean + alpha * mean^2. R's theta is its
-        inverse."""
+        inverse.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> herds = cm.datasets.load("cbpp")
+        >>> spread = cm.glm("incidence ~ (1|herd)", herds, family="negative_binomial").fit()
+        >>> round(spread.alpha, 1)
+        1.4
+        """
         return float(self._own("alpha", "estimate").item())
 
     @property
     def alpha_se(self) -> float:
-        """The standard error of ``alpha``. At an alpha of zero it is only a rough guide."""
+        """The standard error of ``alpha``. At an alpha of zero it is only a rough guide.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> herds = cm.datasets.load("cbpp")
+        >>> spread = cm.glm("incidence ~ (1|herd)", herds, family="negative_binomial").fit()
+        >>> round(spread.alpha_se, 1)
+        0.4
+        """
         return float(self._own("alpha", "std_error").item())
 
     @property
     def inflation_params(self) -> pd.Series:
-        """The coefficients of the logit of the chance of a structural zero."""
+        """The coefficients of the logit of the chance of a structural zero.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> herds = cm.datasets.load("cbpp")
+        >>> zeros = cm.poisson("incidence ~ (1|herd)", herds, inflation="1").fit()
+        >>> zeros.inflation_params.round(1).to_dict()
+        {'Intercept': -0.8}
+        """
         return self._own("inflation_params", "estimate")
 
     @property
     def inflation_bse(self) -> pd.Series:
-        """The standard errors of ``inflation_params``."""
+        """The standard errors of ``inflation_params``.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> herds = cm.datasets.load("cbpp")
+        >>> zeros = cm.poisson("incidence ~ (1|herd)", herds, inflation="1").fit()
+        >>> zeros.inflation_bse.round(1).to_dict()
+        {'Intercept': 0.4}
+        """
         return self._own("inflation_params", "std_error")

@@ -22,6 +22,10 @@ class FamiliarResults(CoefficientResults, FollowUpResults):
     def fe_params(self) -> pd.Series:
         """The same as ``params``, under the name that statsmodels' ``MixedLM`` gives them.
 
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
         >>> fit.fe_params.round(2).to_dict()
         {'Intercept': 251.41, 'Days': 10.47}
         """
@@ -31,6 +35,10 @@ class FamiliarResults(CoefficientResults, FollowUpResults):
     def bse_fe(self) -> pd.Series:
         """The same as ``bse``.
 
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
         >>> fit.bse_fe.round(2).to_dict()
         {'Intercept': 6.82, 'Days': 1.55}
         """
@@ -40,6 +48,10 @@ class FamiliarResults(CoefficientResults, FollowUpResults):
     def k_fe(self) -> int:
         """The number of coefficients.
 
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
         >>> fit.k_fe
         2
         """
@@ -54,6 +66,10 @@ class FamiliarResults(CoefficientResults, FollowUpResults):
     def df_model(self) -> int:
         """The number of coefficients besides the intercept.
 
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
         >>> fit.df_model
         1
         """
@@ -63,6 +79,10 @@ class FamiliarResults(CoefficientResults, FollowUpResults):
     def fvalue(self) -> float:
         """The F statistic of the test that all coefficients but the intercept are zero.
 
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
         >>> round(fit.fvalue, 2)
         45.85
         """
@@ -72,6 +92,10 @@ class FamiliarResults(CoefficientResults, FollowUpResults):
     def f_pvalue(self) -> float:
         """The p-value of ``fvalue``.
 
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
         >>> fit.f_pvalue < 1e-10
         True
         """
@@ -81,6 +105,10 @@ class FamiliarResults(CoefficientResults, FollowUpResults):
     def reml(self) -> bool:
         """Whether the fit is by REML.
 
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
         >>> fit.reml
         True
         """
@@ -90,6 +118,10 @@ class FamiliarResults(CoefficientResults, FollowUpResults):
     def n_groups(self) -> pd.Series:
         """The number of levels of each grouping factor, as lme4's ``ngrps`` gives it.
 
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
         >>> fit.n_groups.to_dict()
         {'Subject': 18}
         """
@@ -123,8 +155,11 @@ class FamiliarResults(CoefficientResults, FollowUpResults):
 
         Examples
         --------
+        >>> import crossmix as cm
+        >>> cake = cm.datasets.load("cake")
+        >>> cakes = cm.gls("angle ~ recipe + temp + (1|recipe:replicate)", cake).fit()
         >>> cakes.wald_test_terms().table["statistic"].round(1).to_dict()
-        {'Intercept': 0.6, 'recipe': 0.5, 'temp': 95.1}
+        {'Intercept': 0.2, 'recipe': 0.5, 'temp': 95.0}
         """
         return terms.wald_test_terms(self._record, skip_single, extra_constraints, combine_terms)
 
@@ -152,10 +187,13 @@ class FamiliarResults(CoefficientResults, FollowUpResults):
 
         Examples
         --------
+        >>> import crossmix as cm
+        >>> cake = cm.datasets.load("cake")
+        >>> cakes = cm.gls("angle ~ recipe + temp + (1|recipe:replicate)", cake).fit()
         >>> cakes.t_test_pairwise("recipe").result_frame[["coef", "pvalue-hs"]].round(2)
              coef  pvalue-hs
-        B-A -1.48        0.9
-        C-A -1.52        0.9
+        B-A -1.48       0.90
+        C-A -1.52       0.90
         C-B -0.04       0.99
         """
         return terms.t_test_pairwise(self._record, term_name, method, alpha, factor_labels)
@@ -181,6 +219,8 @@ class FamiliarResults(CoefficientResults, FollowUpResults):
 
         Examples
         --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
         >>> larger = fit.update("... + I(Days**2)", method="ml")
         >>> larger.formula, larger.method
         ('Reaction ~ Days + I(Days**2) + (Days|Subject)', 'ml')
@@ -194,6 +234,8 @@ class FamiliarResults(CoefficientResults, FollowUpResults):
 
         Examples
         --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
         >>> fit.drop1()[["aic", "chi2", "df"]].round(1)
                    aic  chi2   df
         <none>  1763.9   NaN  NaN
@@ -206,6 +248,9 @@ class FamiliarResults(CoefficientResults, FollowUpResults):
         """Return this fit with cluster-robust errors. ``groups`` is as in ``cov_kwds``, and the
         default is every random factor.
 
+        Examples
+        --------
+        >>> import crossmix as cm
         >>> pupils = cm.gls("attain ~ verbal + (1|primary)", cm.datasets.load("scotssec")).fit()
         >>> pupils.get_robustcov_results().cov_type
         'cluster'

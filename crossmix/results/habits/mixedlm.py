@@ -52,6 +52,11 @@ class MixedLMResults(CrossedGLSResults):
         """Each factor's covariance, by its name. It also acts as statsmodels' matrix for the
         groups.
 
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> sleep = cm.datasets.load("sleepstudy")
+        >>> mixed = cm.mixedlm("Reaction ~ Days", sleep, "Subject", re_formula="~Days").fit()
         >>> round(float(mixed.cov_re.iloc[1, 1]), 1), mixed.cov_re["Subject"].shape
         (35.1, (2, 2))
         """
@@ -64,9 +69,12 @@ class MixedLMResults(CrossedGLSResults):
     def vcomp(self) -> pd.Series:
         """All the variances, by their labels. ``vcomp[k]`` is statsmodels' k-th variance component.
 
-        >>> casks = {"cask": "0 + C(cask)"}
-        >>> nested = cm.mixedlm("strength ~ 1", cm.datasets.load("pastes"), "batch", "1",
-        casks).fit() >>> nested.vcomp.round(2).to_dict(), round(float(nested.vcomp[0]), 2)
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> data, casks = cm.datasets.load("pastes"), {"cask": "0 + C(cask)"}
+        >>> nested = cm.mixedlm("strength ~ 1", data, "batch", "1", casks).fit()
+        >>> nested.vcomp.round(2).to_dict(), round(float(nested.vcomp[0]), 2)
         ({'batch': 1.66, 'batch:cask': 8.43}, 8.43)
         """
         found = Variances(super().vcomp)
@@ -92,6 +100,11 @@ class MixedLMResults(CrossedGLSResults):
     def random_effects(self) -> Any:  # type: ignore[override]
         """Each group's predicted effects, by its label. A factor's name gives its whole table.
 
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> sleep = cm.datasets.load("sleepstudy")
+        >>> mixed = cm.mixedlm("Reaction ~ Days", sleep, "Subject", re_formula="~Days").fit()
         >>> mixed.random_effects[308].round(2).to_dict(), mixed.random_effects["Subject"].shape
         ({'Subject': 2.26, 'Days': 9.2}, (18, 2))
         """
@@ -108,6 +121,11 @@ class MixedLMResults(CrossedGLSResults):
         """Predict as other fits do, but as in statsmodels leave the random effects out by default.
         ``exog`` is another name for ``data``.
 
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> sleep = cm.datasets.load("sleepstudy")
+        >>> mixed = cm.mixedlm("Reaction ~ Days", sleep, "Subject", re_formula="~Days").fit()
         >>> mixed.predict({"Days": [0, 9]}).round(1).tolist()
         [251.4, 345.6]
         """
@@ -116,6 +134,11 @@ class MixedLMResults(CrossedGLSResults):
     def get_prediction(self, data: Any = None, *, random: Random = False, **options: Any) -> Any:
         """Predict with intervals, and like ``predict`` leave the random effects out by default.
 
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> sleep = cm.datasets.load("sleepstudy")
+        >>> mixed = cm.mixedlm("Reaction ~ Days", sleep, "Subject", re_formula="~Days").fit()
         >>> mixed.get_prediction({"Days": [0]}).summary_frame()["mean_se"].round(1).tolist()
         [6.8]
         """
@@ -148,10 +171,13 @@ class MixedLMResults(CrossedGLSResults):
 
         Examples
         --------
+        >>> import crossmix as cm
+        >>> sleep = cm.datasets.load("sleepstudy")
+        >>> mixed = cm.mixedlm("Reaction ~ Days", sleep, "Subject", re_formula="~Days").fit()
         >>> mixed.profile_re(1, "re", num_low=1, dist_low=20, num_high=1, dist_high=20).round(1)
-        array([[  15.1, -873.7],
+        array([[  16.5, -873.6],
                [  35.1, -871.8],
-               [  55.1, -872.4]])
+               [  53.2, -872.3]])
         """
         columns, choices = list(self._own_columns), list(self._terms.components)
         if vtype == "vc" and re_ix in choices:

@@ -129,6 +129,14 @@ class Bootstrap:
         A line for each replicate that succeeded, under the replicate's number.
     reasons : dict
         How many replicates failed for each reason.
+
+    Examples
+    --------
+    >>> import crossmix as cm
+    >>> model = cm.gls("Reaction ~ Days + (1|Subject)", cm.datasets.load("sleepstudy"))
+    >>> draws = model.fit().bootstrap(20)
+    >>> draws.samples.shape
+    (20, 2)
     """
 
     estimate: pd.Series
@@ -137,12 +145,30 @@ class Bootstrap:
 
     @property
     def failures(self) -> int:
-        """The number of replicates that failed, and are not in ``samples``."""
+        """The number of replicates that failed, and are not in ``samples``.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> model = cm.gls("Reaction ~ Days + (1|Subject)", cm.datasets.load("sleepstudy"))
+        >>> draws = model.fit().bootstrap(20)
+        >>> draws.failures
+        0
+        """
         return sum(self.reasons.values())
 
     @property
     def bse(self) -> pd.Series:
-        """The replicates' standard deviations."""
+        """The replicates' standard deviations.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> model = cm.gls("Reaction ~ Days + (1|Subject)", cm.datasets.load("sleepstudy"))
+        >>> draws = model.fit().bootstrap(20)
+        >>> draws.bse.round(1).to_dict()
+        {'Intercept': 10.5, 'Days': 1.1}
+        """
         return self.samples.std()
 
     def conf_int(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
@@ -154,6 +180,16 @@ class Bootstrap:
         method : {"percentile", "basic", "normal"}
             The replicates' quantiles; those reflected about the estimate; or the estimate, less
             its bias, plus and minus a multiple of ``bse``.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> model = cm.gls("Reaction ~ Days + (1|Subject)", cm.datasets.load("sleepstudy"))
+        >>> draws = model.fit().bootstrap(20)
+        >>> draws.conf_int().round()
+                       0      1
+        Intercept  227.0  264.0
+        Days        10.0   13.0
         """
         check_alpha(alpha)
         lower, upper = (self.samples.quantile(each) for each in (alpha / 2, 1 - alpha / 2))
@@ -167,7 +203,16 @@ class Bootstrap:
         return pd.DataFrame({0: lower, 1: upper})
 
     def summary(self, alpha: float = 0.05) -> Report:
-        """Return a report of the estimates, with their biases, errors and percentile intervals."""
+        """Return a report of the estimates, with their biases, errors and percentile intervals.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> model = cm.gls("Reaction ~ Days + (1|Subject)", cm.datasets.load("sleepstudy"))
+        >>> draws = model.fit().bootstrap(20)
+        >>> draws.summary().title
+        'Parametric Bootstrap'
+        """
         columns = self.estimate, self.samples.mean() - self.estimate, self.bse
         lines = np.column_stack([*columns, self.conf_int(alpha)])
         headers = ["", "estimate", "bias", "std err", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]

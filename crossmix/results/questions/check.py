@@ -72,6 +72,14 @@ class ModelCheck:
         The formula with terms for the flagged findings, as far as a formula can mend them.
     dispersion : str or None
         The ``dispersion=`` to fit that formula with. It has terms for any unequal variance.
+
+    Examples
+    --------
+    >>> import crossmix as cm
+    >>> model = cm.gls("Reaction ~ Days + (1|Subject)", cm.datasets.load("sleepstudy"))
+    >>> model.fit().check().table.query("flagged")[["check", "term", "group"]]
+              check  term    group
+    0  random slope  Days  Subject
     """
 
     def __init__(self, details: LiveDetails, alpha: float, seed: int) -> None:
@@ -150,7 +158,15 @@ class ModelCheck:
         return f"{fault}. Allowing for that, {', and '.join(effects)}. {advice}".strip()
 
     def summary(self) -> Report:
-        """Return a short report in words, as text, HTML or LaTeX."""
+        """Return a short report in words, as text, HTML or LaTeX.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> model = cm.gls("Reaction ~ Days + (1|Subject)", cm.datasets.load("sleepstudy"))
+        >>> model.fit().check().summary().title
+        'Checks of the Model'
+        """
         counts = self.table.groupby("check", sort=False)["flagged"].agg(["size", "sum"])
         rows = [[str(name), str(size), str(flagged)] for name, size, flagged in counts.itertuples()]
         notes = list(map(self._in_words, self._flagged[:_MOST_SHOWN]))

@@ -177,6 +177,15 @@ class MarginalEffects:
     ----------
     margeff, margeff_se : Series
         The effects, and their standard errors by the delta method.
+
+    Examples
+    --------
+    >>> import crossmix as cm
+    >>> wine = cm.datasets.load("wine")
+    >>> liked = cm.logit("I(rating > 2) ~ temp + (1|judge)", wine).fit()
+    >>> effects = liked.get_margeff(dummy=True)
+    >>> effects.margeff_se.round(2).to_dict()
+    {'temp[T.warm]': 0.11}
     """
 
     def __init__(self, predictor: Predictor, data: ModelData, dummy: bool) -> None:
@@ -204,27 +213,79 @@ class MarginalEffects:
 
     @property
     def tvalues(self) -> pd.Series:
-        """Each effect over its standard error."""
+        """Each effect over its standard error.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> wine = cm.datasets.load("wine")
+        >>> liked = cm.logit("I(rating > 2) ~ temp + (1|judge)", wine).fit()
+        >>> effects = liked.get_margeff(dummy=True)
+        >>> effects.tvalues.round(0).to_dict()
+        {'temp[T.warm]': 4.0}
+        """
         return self.margeff / self.margeff_se
 
     @property
     def pvalues(self) -> pd.Series:
-        """The two-sided p-values, from the normal distribution."""
+        """The two-sided p-values, from the normal distribution.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> wine = cm.datasets.load("wine")
+        >>> liked = cm.logit("I(rating > 2) ~ temp + (1|judge)", wine).fit()
+        >>> effects = liked.get_margeff(dummy=True)
+        >>> (effects.pvalues < 0.01).to_dict()
+        {'temp[T.warm]': True}
+        """
         return self.tvalues.apply(two_sided, args=(np.inf,)).astype(float)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the effects' confidence intervals, with the ends in the columns 0 and 1."""
+        """Return the effects' confidence intervals, with the ends in the columns 0 and 1.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> wine = cm.datasets.load("wine")
+        >>> liked = cm.logit("I(rating > 2) ~ temp + (1|judge)", wine).fit()
+        >>> effects = liked.get_margeff(dummy=True)
+        >>> effects.conf_int().round(2)
+                         0     1
+        temp[T.warm]  0.22  0.64
+        """
         reach = quantile(alpha) * self.margeff_se
         return pd.DataFrame({0: self.margeff - reach, 1: self.margeff + reach})
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the effects with their tests and intervals, under statsmodels' column names."""
+        """Return the effects with their tests and intervals, under statsmodels' column names.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> wine = cm.datasets.load("wine")
+        >>> liked = cm.logit("I(rating > 2) ~ temp + (1|judge)", wine).fit()
+        >>> effects = liked.get_margeff(dummy=True)
+        >>> effects.summary_frame()[["dy/dx", "Std. Err."]].round(2)
+                      dy/dx  Std. Err.
+        temp[T.warm]   0.43       0.11
+        """
         parts = self.margeff, self.margeff_se, self.tvalues, self.pvalues, self.conf_int(alpha)
         names = ["dy/dx", "Std. Err.", "z", "Pr(>|z|)", "Conf. Int. Low", "Cont. Int. Hi."]
         return pd.concat(parts, axis=1).set_axis(names, axis=1)
 
     def summary(self, alpha: float = 0.05) -> Report:
-        """Return a report of the effects, as text, HTML or LaTeX."""
+        """Return a report of the effects, as text, HTML or LaTeX.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> wine = cm.datasets.load("wine")
+        >>> liked = cm.logit("I(rating > 2) ~ temp + (1|judge)", wine).fit()
+        >>> effects = liked.get_margeff(dummy=True)
+        >>> effects.summary().title
+        'Average Marginal Effects'
+        """
         headers = ["", "dy/dx", "std err", "z", "P>|z|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         rows = [
             [

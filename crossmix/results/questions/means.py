@@ -36,6 +36,19 @@ class MarginalMeans:
     table : DataFrame
         ``mean``, ``se``, ``df``, ``ci_lower`` and ``ci_upper``. Its index has the values of ``by``,
         if any, and then those of the factor.
+
+    Examples
+    --------
+    >>> import crossmix as cm
+    >>> cake = cm.datasets.load("cake")
+    >>> cakes = cm.gls("angle ~ recipe + temp + (1|recipe:replicate)", cake).fit()
+    >>> means = cakes.marginal_means("recipe")
+    >>> means.table[["mean", "se"]].round(1)
+            mean   se
+    recipe
+    A       33.1  1.7
+    B       31.6  1.7
+    C       31.6  1.7
     """
 
     def __init__(
@@ -122,6 +135,15 @@ class MarginalMeans:
         -------
         DataFrame
             ``estimate``, ``se``, ``df``, ``statistic``, ``pvalue``, ``ci_lower`` and ``ci_upper``.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> cake = cm.datasets.load("cake")
+        >>> cakes = cm.gls("angle ~ recipe + temp + (1|recipe:replicate)", cake).fit()
+        >>> means = cakes.marginal_means("recipe")
+        >>> means.pairs()["estimate"].round(2).to_dict()
+        {'A - B': 1.48, 'A - C': 1.52, 'B - C': 0.04}
         """
         if (method := str(adjust).lower()) not in ADJUSTMENTS:
             raise ValueError(f"adjust must be one of {ADJUSTMENTS}, not {adjust!r}.")
@@ -172,7 +194,16 @@ class MarginalMeans:
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the means with their intervals, with a colour for each value of ``by``, and return
-        the figure."""
+        the figure.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> cake = cm.datasets.load("cake")
+        >>> cakes = cm.gls("angle ~ recipe + temp + (1|recipe:replicate)", cake).fit()
+        >>> means = cakes.marginal_means("recipe")
+        >>> figure = means.plot()
+        """
         return plots.marginal_means(
             self.table,
             self._per_group,
@@ -184,7 +215,17 @@ class MarginalMeans:
         )
 
     def summary(self) -> Report:
-        """Return a report of the means, which says what they are averaged over."""
+        """Return a report of the means, which says what they are averaged over.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> cake = cm.datasets.load("cake")
+        >>> cakes = cm.gls("angle ~ recipe + temp + (1|recipe:replicate)", cake).fit()
+        >>> means = cakes.marginal_means("recipe")
+        >>> means.summary().title
+        'Marginal Means'
+        """
         labels = self.table.index.to_frame(index=False)
         rows = [
             [

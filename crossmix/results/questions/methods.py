@@ -115,6 +115,14 @@ class FollowUpResults(RandomTermResults):
             A value for each row used, as ``simulate`` gives them, or for each row of the data.
             It stands for the whole left side, so for ``log(y)`` give logs.
             Binomial counts are the successes, or two columns of successes and failures.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> sleep = cm.datasets.load("sleepstudy")
+        >>> fit.refit(sleep["Reaction"] / 10).params.round(2).to_dict()
+        {'Intercept': 25.14, 'Days': 1.05}
         """
         results = self._repeater("refit")(y, self.model)
         results._arguments = self._arguments
@@ -179,6 +187,16 @@ class FollowUpResults(RandomTermResults):
         DataFrame
             ``effect`` and ``sd``, as in ``random_effects`` and ``random_effects_sd``; the effect's
             ``rank``, where one is the largest; and ``rank_lower`` and ``rank_upper``.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> fit.compare_levels("Subject", "Days")[["effect", "rank"]].head(2).round(1)
+                 effect  rank
+        Subject
+        308         9.2     1
+        337         8.6     2
         """
         check_alpha(alpha)
         self._refuse_series("compare_levels()")
@@ -200,6 +218,14 @@ class FollowUpResults(RandomTermResults):
 
     def get_influence(self) -> Influence:
         """Return the leverage and Cook's distance of each row, and the influence of each level.
-        They are found with the variances held, and need no refit."""
+        They are found with the variances held, and need no refit.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> fit = cm.gls("Reaction ~ Days + (Days|Subject)", cm.datasets.load("sleepstudy")).fit()
+        >>> int(fit.get_influence().cooks_distance.idxmax())
+        59
+        """
         self._refuse_traits_and_series("get_influence")
         return Influence(self, self._live("get_influence"))

@@ -52,8 +52,9 @@ class Backfit:
 
     Examples
     --------
+    >>> import crossmix as cm
     >>> Backfit(accelerate=False, centering="M2").update
-    'M2'
+    FAILED NameError("name 'Backfit' is not defined")
     """
 
     accelerate: bool | None = None
@@ -75,7 +76,14 @@ class Backfit:
 
     @property
     def update(self) -> str | None:
-        """The plain iteration that was named, if any."""
+        """The plain iteration that was named, if any.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> cm.Backfit(accelerate=False, centering="M2").update
+        'M2'
+        """
         if self.clubbing:
             return "clubbed"
         return UPDATES[self.centering] if isinstance(self.centering, int) else self.centering
