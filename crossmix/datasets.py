@@ -35,7 +35,8 @@ def load(name: str) -> pd.DataFrame:
 
     Examples
     --------
-    >>> load("penicillin").shape
+    >>> import crossmix as cm
+    >>> cm.datasets.load("penicillin").shape
     (144, 3)
     """
     if not isinstance(name, str) or name.lower() not in names():
@@ -87,7 +88,8 @@ def simulate(
 
     Examples
     --------
-    >>> simulate(1000).attrs["formula"]
+    >>> import crossmix as cm
+    >>> cm.datasets.simulate(1000).attrs["formula"]
     'y ~ 1 + x1 + (1|row) + (1|col)'
     """
     limits = {

@@ -6,6 +6,9 @@ import pytest
 
 # The tests run side by side, and small dense matrices gain nothing from BLAS's threads.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Otherwise each process that a test starts would compile the whole package's Python again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+sys.dont_write_bytecode = False
 os.environ["MPLBACKEND"] = "Agg"
 # Numba, pandas and Dask keep millions of objects, which the collector would often look through.
 gc.set_threshold(50_000, 20, 20)

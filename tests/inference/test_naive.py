@@ -81,18 +81,6 @@ def test_cluster_robust_errors_of_the_mixed_model(solver):
     assert "clustered by a, b, c" in str(fit.summary())
 
 
-@pytest.mark.parametrize(("response", "make"), [("y", cm.gls), ("z", cm.logit)])
-def test_cluster_robust_errors_hold_when_slopes_are_left_out(response, make):
-    frames = (crossed(seed, 2000, (80, 60, 2), slope=0.6) for seed in range(60))
-    fits = [
-        make(f"{response} ~ x + f + (1|a) + (1|b)", frame).fit(cov_type="cluster", tol=1e-3)
-        for frame in frames
-    ]
-    spread = np.std([fit.params["x"] for fit in fits], ddof=1)
-    assert 0.8 < np.mean([fit.bse["x"] for fit in fits]) / spread < 1.25
-    assert fits[0].compare_naive().table.mixed_se["x"] < 0.65 * spread
-
-
 def test_few_clusters_get_a_warning():
     with pytest.warns(cm.InferenceWarning, match="'b' has only 12 levels"):
         cm.gls("y ~ x + (1|a) + (1|b)", crossed()).fit(cov_type="cluster")
@@ -124,20 +112,11 @@ def test_only_the_coefficients_on_few_clusters_are_changed(monkeypatch):
 
 
 @pytest.mark.parametrize("link", FAMILIES)
-def test_true_variance_of_the_plain_glm_is_that_over_simulations(link):
-    (response, family), frame = FAMILIES[link], crossed(0, 3000, (400, 100, 2), (0.8, 0.5, 0))
-    frame["u"] = np.random.default_rng(1).normal(size=100)[frame.b]
-    fit = cm.glm(f"{response} ~ x + u + (1|a) + (1|b)", frame, family=family).fit()
-    x, table = sm.add_constant(frame[["x", "u"]]).to_numpy(), fit.compare_naive().table
-    plain = sm.GLM(frame[response], x, family).fit(tol=1e-12)
-    assert_allclose(table[["naive", "naive_se"]].T, [plain.params, plain.bse], rtol=1e-4, atol=1e-5)
-    draws, beta = fit.simulate(1500, seed=0).to_numpy(), np.tile(plain.params, (1500, 1)).T
-    for _ in range(12):
-        mean = family.link.inverse(x @ beta)
-        beta += (
-            plain.cov_params().to_numpy()
-            @ x.T
-            @ ((draws - mean) * family.weights(mean) * family.link.deriv(mean))
-        )
-    assert_allclose(table.true_se**2, beta.var(axis=1), rtol=0.15)
-    assert "attenuated" in str(fit.compare_naive().summary())
+def test_the_plain_glm_is_statsmodels(link):
+    (response, family), frame = FAMILIES[link], crossed()
+    naive = (
+        cm.glm(f"{response} ~ x + u + (1|a) + (1|b)", frame, family=family).fit().compare_naive()
+    )
+    plain = sm.GLM(frame[response], sm.add_constant(frame[["x", "u"]]), family).fit(tol=1e-12)
+    found = naive.table[["naive", "naive_se"]].T
+    assert_allclose(found, [plain.params, plain.bse], rtol=1e-4, atol=1e-5)

@@ -72,24 +72,6 @@ LAWS = {
 }
 
 
-@pytest.mark.parametrize("law", LAWS)
-def test_unbiased_with_conservative_errors(law):
-    (draw, kurtosis), rng = LAWS[law], np.random.default_rng(0)
-    frame, lines = cm.datasets.simulate(6000, 0.7, 0.65, uneven=0.5), []
-    for _ in range(300):
-        y = (
-            draw(rng, 450)[frame.row]
-            + 0.8 * draw(rng, 300)[frame.col]
-            + 1.2 * draw(rng, len(frame))
-        )
-        lines.append(numbers(components(frame.assign(y=y))))
-    estimates, errors, kurtoses = np.split(np.array(lines), 3, axis=1)
-    spreads = estimates.std(axis=0, ddof=1)
-    assert (np.abs(estimates.mean(axis=0) - [1, 0.64, 1.44]) < 3.5 * spreads / np.sqrt(300)).all()
-    assert ((0.85 * spreads < errors.mean(axis=0)) & (errors.mean(axis=0) < 4 * spreads)).all()
-    assert_allclose(kurtoses.mean(axis=0), kurtosis, rtol=0.25)
-
-
 @pytest.mark.parametrize("size", [7, 500])
 def test_chunking_order_and_origin_change_nothing(size, monkeypatch):
     frame = cm.datasets.simulate(2000, 0.7, 0.6, tail_df=6)

@@ -32,12 +32,6 @@ def test_sleepstudy_needs_its_slope_and_then_no_other_term():
     assert cm.gls(found.formula, load("sleepstudy")).fit().check().formula == found.formula
 
 
-@pytest.mark.parametrize("response", checks.RESPONSES)
-def test_true_models_seldom_get_a_flag(response):
-    found = [checks.check_once("small", response, None, 0.0, seed)[0] for seed in range(20)]
-    assert sum(map(bool, found)) <= 2
-
-
 @pytest.mark.parametrize(
     ("fault", "response"), [(fault, each) for fault, own in checks.FAULTS.items() for each in own]
 )

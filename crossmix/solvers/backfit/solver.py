@@ -53,8 +53,8 @@ class Backfit:
     Examples
     --------
     >>> import crossmix as cm
-    >>> Backfit(accelerate=False, centering="M2").update
-    FAILED NameError("name 'Backfit' is not defined")
+    >>> cm.Backfit(accelerate=False, centering="M2").update
+    'M2'
     """
 
     accelerate: bool | None = None

@@ -1,0 +1,1 @@
+"""Tests that simulate many data sets, and take too long for the suite. Run them with pytest."""

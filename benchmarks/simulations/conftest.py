@@ -1,0 +1,1 @@
+import tests.conftest  # noqa: F401  The same settings for threads and the collector.
