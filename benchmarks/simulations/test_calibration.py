@@ -9,7 +9,13 @@ import crossmix as cm
 from benchmarks import checks
 from tests.data import crossed
 from tests.inference.test_naive import FAMILIES
-from tests.models.test_streaming import LAWS, components, numbers
+from tests.models.test_streaming import components, numbers
+
+LAWS = {
+    "exponential": (lambda rng, n: rng.exponential(size=n) - 1, 6.0),
+    "uniform": (lambda rng, n: rng.uniform(-(3**0.5), 3**0.5, n), -1.2),
+    "laplace": (lambda rng, n: rng.laplace(0, 0.5**0.5, n), 3.0),
+}
 
 
 @pytest.mark.parametrize("response", checks.RESPONSES)

@@ -693,5 +693,16 @@ def load(path: str | os.PathLike, *, eval_env: Any = 0) -> CrossedResults:
     eval_env : int or dict
         Where to find the functions of your own that the formula calls: frames up from the
         caller, or a namespace.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import crossmix as cm
+    >>> fit = cm.gls("Reaction ~ Days + (1|Subject)", cm.datasets.load("sleepstudy")).fit()
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fit.save(f"{folder}/sleep.crossmix")
+    ...     again = cm.load(f"{folder}/sleep.crossmix")
+    >>> again.predict({"Days": [5], "Subject": [308]}).round().tolist()
+    [345.0]
     """
     return make_results(*saving.load(path, caller_namespace(eval_env)))

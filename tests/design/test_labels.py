@@ -78,7 +78,7 @@ def test_long_integers_stay_distinct_beside_floats():
 
 
 ENCODINGS = {
-    "view": lambda text: text.cast(pa.string_view()),
+    "view": lambda text: pa.array(text.to_pylist(), pa.string_view()),
     "runs": pc.run_end_encode,
 }
 

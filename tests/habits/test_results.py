@@ -27,7 +27,11 @@ def test_tests_of_terms_are_statsmodels():
     fit, ols = without_effects("y ~ x * f + C(c)")
     for options in (
         {},
-        {"skip_single": True, "combine_terms": ["f"], "extra_constraints": [("own", "x = 1")]},
+        {
+            "skip_single": True,
+            "combine_terms": ["f"],
+            "extra_constraints": [("own", np.eye(10)[1:3])],
+        },
     ):
         found, wanted = (each.wald_test_terms(scalar=True, **options) for each in (fit, ols))
         assert list(found.table.index) == list(wanted.table.index)

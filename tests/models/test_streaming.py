@@ -65,13 +65,6 @@ def test_covariance_of_the_u_statistics_is_that_of_quadratic_forms(seed):
     assert np.linalg.eigvalsh(bounded - expected)[0] > -1e-8
 
 
-LAWS = {
-    "exponential": (lambda rng, n: rng.exponential(size=n) - 1, 6.0),
-    "uniform": (lambda rng, n: rng.uniform(-(3**0.5), 3**0.5, n), -1.2),
-    "laplace": (lambda rng, n: rng.laplace(0, 0.5**0.5, n), 3.0),
-}
-
-
 @pytest.mark.parametrize("size", [7, 500])
 def test_chunking_order_and_origin_change_nothing(size, monkeypatch):
     frame = cm.datasets.simulate(2000, 0.7, 0.6, tail_df=6)

@@ -31,7 +31,8 @@ class LowRankResults:
     --------
     >>> import crossmix as cm
     >>> sleep = cm.datasets.load("sleepstudy")
-    >>> traits = cm.gls("Reaction ~ Days + (1|Subject) + lowrank(Subject, Days, 1)", sleep).fit()
+    >>> formula = "Reaction ~ Days + (1|Subject) + lowrank(Subject, Days, 1)"
+    >>> traits = cm.gls(formula, sleep).fit()
     >>> traits.lowrank["Subject:Days"].scores["Subject"].shape
     (18, 1)
     """
@@ -99,8 +100,10 @@ class ExtendedResults:
         --------
         >>> import crossmix as cm
         >>> sleep = cm.datasets.load("sleepstudy")
-        >>> traits = cm.gls("Reaction ~ Days + (1|Subject) + lowrank(Subject, Days, 1)",
-        sleep).fit() >>> list(traits.lowrank) ['Subject:Days']
+        >>> formula = "Reaction ~ Days + (1|Subject) + lowrank(Subject, Days, 1)"
+        >>> traits = cm.gls(formula, sleep).fit()
+        >>> list(traits.lowrank)
+        ['Subject:Days']
         """
         return low_rank_results(self._record)
 
