@@ -46,7 +46,7 @@ setup(
             *DASK,
             *SKLEARN,
         ],
-        "docs": ["sphinx>=7", "furo", "sphinx-copybutton", *SKLEARN],
+        "docs": ["sphinx>=7.3", "docutils>=0.21", "furo", "sphinx-copybutton", *SKLEARN],
         "lint": ["ruff", "mypy"],
         "bench": ["gpboost", "mixedlm", "glmm", "psutil", "qdldl", "tabmat", *PLOT, *DASK],
     },

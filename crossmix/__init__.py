@@ -64,11 +64,17 @@ __all__ = [
 
 
 def __getattr__(name: str) -> object:
-    """Import ``crossmix.sklearn`` on first use, and say what stands in for other packages'
+    """Import what is slow to load on first use, and say what stands in for other packages'
     names."""
-    if name == "sklearn":
-        from importlib import import_module
+    from importlib import import_module
+    from types import SimpleNamespace
 
+    if name == "sklearn":
         return import_module("crossmix.sklearn")
+    # A script for statsmodels' MixedLM takes these from the module that it took the model from.
+    if name in ("MixedLMParams", "VCSpec"):
+        return getattr(import_module("statsmodels.regression.mixed_linear_model"), name)
+    if name == "regression":
+        return SimpleNamespace(mixed_linear_model=import_module("crossmix"))
     advice = _ADVICE.get(name, "")
     raise AttributeError(f"module 'crossmix' has no attribute {name!r}. {advice}".strip())

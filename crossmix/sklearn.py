@@ -166,8 +166,8 @@ class CrossedClassifier(ClassifierMixin, _CrossedEstimator):
         As in ``CrossedRegressor``, whose attributes this has too.
     link : {"logit", "probit", "cloglog"}
     ordered : bool
-        Fit the model of ``crossmix.ordinal``, which takes more than two classes. They are whole
-        numbers, or an ordered categorical.
+        Fit the model of ``crossmix.ordinal``, which takes more than two classes. They must be
+        numbers.
 
     Attributes
     ----------
@@ -221,13 +221,15 @@ class CrossedClassifier(ClassifierMixin, _CrossedEstimator):
                 f"Only binary classification is supported, and y has {len(classes)} classes. If "
                 "they have an order, pass ordered=True. If not, use OneVsRestClassifier."
             )
-        response: Any = codes
-        if self.ordered:
-            is_declared = isinstance(getattr(y, "dtype", None), pd.CategoricalDtype)
-            given = pd.Categorical(y).remove_unused_categories() if is_declared else labels
-            response = pd.Series(given, X.index if isinstance(X, pd.DataFrame) else None)
+        declared = getattr(getattr(y, "dtype", None), "categories", pd.Index(classes))
+        is_ranked = classes.dtype.kind in "iufb" and declared.is_monotonic_increasing
+        if self.ordered and not is_ranked:
+            raise DataError(
+                "With ordered=True the classes must be increasing numbers, since scikit-learn's "
+                "tools sort them. For an ordered categorical, pass y.cat.codes."
+            )
         family = "ordinal" if self.ordered else "binomial"
-        self._fit(glm, X, response, sample_weight, family=family, link=self.link)
+        self._fit(glm, X, codes, sample_weight, family=family, link=self.link)
         self.classes_ = classes
         return self
 
@@ -244,11 +246,10 @@ class CrossedClassifier(ClassifierMixin, _CrossedEstimator):
         array([[0.5, 0.5]])
         """
         check_is_fitted(self)
-        if not self.results_._record.family.is_ordered:
-            chances = self._predict(X, "mean")
-            return np.column_stack([1 - chances, chances])
-        table = self.results_.predict(_frame(X), random=self.random, which="prob")
-        return table.reindex(columns=self.classes_, fill_value=0.0).to_numpy(copy=True)
+        if self.results_._record.family.is_ordered:
+            return self._predict(X, "prob")
+        chances = self._predict(X, "mean")
+        return np.column_stack([1 - chances, chances])
 
     def predict(self, X: Any) -> np.ndarray:
         """Return each row's most likely class.

@@ -139,11 +139,9 @@ def new_offsets(design: Design, known: list[Any], offset: Any, exposure: Any) ->
         if name == "offset" and (OFFSET, quote(_OFFSET)) in offsets.expressions:
             column = _OFFSET
         if values is not None and column not in offsets.columns:
-            where = (
-                f"Put it in the data, as {offsets.columns}." if offsets.columns else "Leave it out."
-            )
             raise TypeError(
-                f"{name}= is for a model that was given its {name} as an array. {where}"
+                f"{name}= is for a model that was given its {name} as an array. Leave it out. This "
+                f"model's offsets come from the data's columns {offsets.columns}."
             )
         if values is not None:
             found[column] = values

@@ -9,6 +9,7 @@ import patsy
 import patsy.builtins
 import patsy.splines
 
+from crossmix.exceptions import DataError
 from crossmix.runtime.arrays import Array
 
 _MAX_DEGREE = 20  # This bounds the degree of poly(). High powers are nearly collinear.
@@ -218,7 +219,7 @@ def log_exposure(exposure: Any) -> Any:
     """Return the logarithm of an exposure. A negative one would be NaN, and silently lose its
     row."""
     if np.any(exposure <= 0):
-        raise ValueError("an exposure must be positive; leave the other rows out")
+        raise DataError("An exposure must be positive, and some are not. Leave those rows out.")
     return np.log(exposure)
 
 

@@ -7,16 +7,17 @@ from typing import Any
 from crossmix.design.arrays import EXPOSURE_COLUMN, OFFSET_COLUMN
 from crossmix.design.learn import WEIGHTS_COLUMN
 from crossmix.design.structures.table import by_keyword
-from crossmix.exceptions import FormulaError
+from crossmix.exceptions import DataError, FormulaError
 from crossmix.families.family import Family
 from crossmix.formula.parser import Formula, parse, parse_dispersion, parse_inflation
 from crossmix.formula.scanner import as_code
-from crossmix.sources.interface import Source
+from crossmix.sources.interface import FrameSource, Source
 from crossmix.sources.opening import open_source
 from crossmix.sources.views import chosen_rows, view
 
 # The columns that these arguments become when they are arrays.
 _COLUMNS = {"weights": WEIGHTS_COLUMN, "offset": OFFSET_COLUMN, "exposure": EXPOSURE_COLUMN}
+_AN_ARRAY = ()  # This stands for a subset that was an array, once that is let go.
 
 
 def inflation_terms(family: Family, inflation: Any) -> Any:
@@ -46,6 +47,9 @@ class Recipe:
     inflation: str | None = None
     dispersion: str | None = None
     added: Mapping[str, Any] = field(default_factory=dict)
+    index: Any = (
+        None  # That of a pandas frame when it was opened. The user may yet sort it in place.
+    )
 
     @property
     def _arrays(self) -> dict[str, str]:
@@ -90,12 +94,23 @@ class Recipe:
         if isinstance(self.subset, _Positions):
             return replace(self, data=source)
         positions = chosen_rows(source, self.subset, caller)
-        return replace(self, data=source, subset=_Positions(self.subset, positions))
+        return replace(
+            self, data=source, subset=_Positions(self.subset, positions), index=_index(source)
+        )
 
-    def with_data(self, data: Any) -> "Recipe":
-        """Return this recipe for other data, from which the subset is chosen anew."""
-        asked = self.subset.asked if isinstance(self.subset, _Positions) else self.subset
-        return replace(self, data=data, subset=asked)
+    def changed(self, data: Any, changes: Mapping[str, Any]) -> "Recipe":
+        """Return an ``opened`` recipe with other arguments, and with other data unless those are
+        None. Its arrays belong to the old rows, so they must be replaced if the rows are."""
+        now = _index(self.data)
+        if data is None and (now is None or now.equals(self.index)):
+            return replace(self, **changes)
+        made = replace(self, data=self.data if data is None else data, subset=self.subset.asked)
+        arrays = [*made._arrays, *["subset"] * (not isinstance(made.subset, str | None))]
+        for name in (
+            name for name in [*arrays, *["groups"] * bool(self.added)] if name not in changes
+        ):
+            raise stale_array(name)
+        return replace(made, **changes)
 
     @property
     def source(self) -> Source:
@@ -106,7 +121,22 @@ class Recipe:
     def within(self, source: Source) -> "Recipe":
         """Return this recipe on a model's own ``source``, which has just the columns in use."""
         columns: Any = self._arrays
-        return replace(self, data=source, subset=_Positions(None, None), added={}, **columns)
+        asked = self.subset.asked if isinstance(self.subset.asked, str | None) else _AN_ARRAY
+        subset = _Positions(asked, None)
+        return replace(self, data=source, subset=subset, added={}, index=_index(source), **columns)
+
+
+def _index(source: Source) -> Any:
+    return source.frame.index if isinstance(source, FrameSource) else None
+
+
+def stale_array(name: str) -> DataError:
+    """Return the error for an argument whose array belongs to other rows than the data's."""
+    way = "Make a new model" if name == "groups" else f"Pass {name}= again"
+    return DataError(
+        f"{name} was given as an array for the old rows, and the data have other rows now. {way}. "
+        "A column's name would carry over."
+    )
 
 
 @dataclass(frozen=True)

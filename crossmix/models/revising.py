@@ -17,10 +17,12 @@ from crossmix.exceptions import NotAvailableError
 from crossmix.formula.editing import updated_formula
 from crossmix.formula.parser import plain_name
 from crossmix.formula.scope import caller_namespace
+from crossmix.models.recipe import stale_array
 from crossmix.results.comparing.several import anova
 
 # These are the arguments of a model that ``update`` can change.
 _OF_THE_MODEL = ("subset", "weights", "offset", "exposure", "missing", "inflation", "dispersion")
+_MOST_WAYS = 10  # A longer list of clusters holds their labels, and not the names of columns.
 # A likelihood ratio needs none of these arguments of ``fit``.
 _FOR_WALD_TESTS = ("ddf", "cov_type", "cov_kwds", "repeats")
 
@@ -42,13 +44,21 @@ def update(fit: Any, change: str | None, data: Any, eval_env: Any, changes: dict
                 "update() can change only the arguments of fit for a model from arrays. Make a new "
                 "model, or write this one as a formula."
             )
-        recipe = model._recipe if data is None else model._recipe.with_data(data)
+        recipe = model._recipe.changed(data, of_model)
+        is_moved = recipe.subset is not model._recipe.subset
+        if is_moved and "cov_kwds" not in changes and _has_arrays(fit._arguments.get("cov_kwds")):
+            raise stale_array("cov_kwds")
         formula = updated_formula(model.formula, change, by_keyword()) if change else model.formula
-        model = with_formula(
-            model, formula, replace(recipe, **of_model), caller_namespace(eval_env)
-        )
+        model = with_formula(model, formula, recipe, caller_namespace(eval_env))
     kept = {k: v for k, v in fit._arguments.items() if k != "method" or "reml" not in changes}
     return model.fit(**kept | changes)
+
+
+def _has_arrays(cov_kwds: Any) -> bool:
+    """Say whether some of the clusters were given by their labels, and not by name."""
+    groups = (cov_kwds or {}).get("groups", [])
+    is_short = isinstance(groups, list | tuple) and len(groups) <= _MOST_WAYS
+    return not all(isinstance(each, str) for each in (groups if is_short else [groups]))
 
 
 def with_formula(model: Any, formula: str, recipe: Any, caller: Mapping[str, Any]) -> Any:

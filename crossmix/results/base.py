@@ -323,8 +323,8 @@ class CrossedResults(FamiliarResults):
         >>> fit.predict(new).round(1).tolist()
         [352.0, 303.7]
         """
-        rows = self._rows
-        return rows.predict(rows.new_rows(data, groups, offset, exposure), random, which)
+        rows, source = self._rows.new_rows(data, groups, offset, exposure)
+        return rows.predict(source, random, which)
 
     def get_prediction(
         self,
@@ -353,8 +353,8 @@ class CrossedResults(FamiliarResults):
            mean_ci_lower  mean_ci_upper
         0          336.3          367.7
         """
-        source = self._rows.new_rows(data, groups, offset, exposure)
-        return self._rows.get_prediction(source, random, which, weights)
+        rows, source = self._rows.new_rows(data, groups, offset, exposure)
+        return rows.get_prediction(source, random, which, weights)
 
     def simulate(
         self,
@@ -380,8 +380,8 @@ class CrossedResults(FamiliarResults):
         >>> fit.simulate(3, seed=0).shape
         (180, 3)
         """
-        source = self._rows.new_rows(data, None, offset, exposure)
-        return self._rows.simulate(nsim, source, random, weights, seed)
+        rows, source = self._rows.new_rows(data, None, offset, exposure)
+        return rows.simulate(nsim, source, random, weights, seed)
 
     def summary(self, alpha: float = 0.05) -> Report:
         """Return a report of the fit, its coefficients and its variances, as text, HTML or

@@ -142,7 +142,9 @@ class Report:
         >>> report.as_text() == str(report)
         True
         """
-        lengths = (len(line) for table in self.tables for line in table.as_text().split("\n"))
+        lengths = (
+            len(line) for part in self.parts for line in part.simple(str).as_text().split("\n")
+        )
         width = max([_WIDTH, *lengths])
         lines = [
             self.title.center(width),

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from crossmix.exceptions import DataError
+from crossmix.exceptions import DataError, DataWarning, warn
 from crossmix.formula.scope import suggest_column
 from crossmix.runtime.arrays import FEW_ROWS
 from crossmix.runtime.reduce import total
@@ -118,6 +118,12 @@ class FrameSource(Source):
         if values.index.equals(index):
             return values.set_axis(index)
         if index.is_unique and index.isin(values.index).all():
+            if values.name is None and isinstance(values.index, pd.RangeIndex):
+                warn(
+                    f"{name} is matched with the rows by its index, which is in another order than "
+                    "the data's. If it was made from an array, pass that array instead.",
+                    DataWarning,
+                )
             return values.reindex(index)
         raise DataError(
             f"The index of {name} is not the data's. Make it a column, or pass .to_numpy() "

@@ -83,7 +83,7 @@ def test_offsets_and_exposures_add_up_as_in_statsmodels(tmp_path):
     assert drawn.equals(named.simulate(data=new, seed=1))
     with pytest.raises(cm.DataError, match="Pass exposure="):
         fit.predict(new, offset=0)
-    with pytest.raises(TypeError, match="Put it in the data"):
+    with pytest.raises(TypeError, match="Leave it out"):
         named.predict(new, exposure=1)
 
 
@@ -165,3 +165,19 @@ def test_a_copy_of_a_factor_clusters_a_generalized_fit_as_the_factor_does():
 def test_bad_clusters(groups, message):
     with pytest.raises(cm.DataError, match=message):
         cm.gls("y ~ x + (1|a)", WIDE).fit(cov_type="cluster", cov_kwds={"groups": groups})
+
+
+def test_another_exposure_for_the_fits_own_rows_keeps_to_them():
+    data = DATA.assign(x=DATA.x.mask(DATA.w > 1.8))
+    fit = cm.poisson(COUNTS, data, subset=CHOSEN, exposure=data.u).fit()
+    pd.testing.assert_series_equal(
+        fit.predict(exposure=2), 2 * fit.fittedvalues / data.u[fit.resid.index]
+    )
+
+
+def test_a_series_whose_index_may_be_an_accident_gets_a_warning():
+    data = crossed().sample(frac=1, random_state=0)
+    with pytest.warns(cm.DataWarning, match="by its index"):
+        cm.gls(CROSSED, data, offset=pd.Series(data.u.to_numpy()))
+    with pytest.warns(cm.DataWarning, match="by position"):
+        cm.mixedlm("y ~ x", data, groups=data.a.sort_index())

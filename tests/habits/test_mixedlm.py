@@ -137,6 +137,8 @@ def test_results_answer_to_both_packages_names():
     for ours, wanted in zip(fit.cov_re.values(), plain.cov_re.values(), strict=True):
         pd.testing.assert_frame_equal(ours, wanted)
     pd.testing.assert_frame_equal(fit.random_effects["school"], plain.random_effects["school"])
+    assert_allclose(fit.vcomp[:1], expected.vcomp[:1], rtol=1e-2)
+    assert list(fit.summary().tables[1]) == list(expected.summary().tables[1])
     assert fit.vcomp.to_dict() == plain.vcomp.to_dict()
     assert_allclose(fit.predict(schools(), random=True), plain.predict(schools()))
     assert_allclose(fit.predict(exog={"x": [1.0]}), plain.params.sum())
@@ -185,3 +187,9 @@ def test_groups_as_an_array_lose_the_same_rows():
 def test_what_cannot_be_translated_is_refused(model, fit, message):
     with pytest.raises(ValueError, match=message):
         cm.mixedlm("y ~ x", schools(), **{"groups": "school"} | model).fit(**fit)
+
+
+def test_matrices_keep_their_names():
+    fit, expected = nested_matrices(cm), in_statsmodels(nested_matrices)
+    assert list(fit.random_effects[3].index) == list(expected.random_effects[3].index)
+    assert (cm.VCSpec, cm.regression.mixed_linear_model.MixedLMParams) == (VCSpec, MixedLMParams)

@@ -15,6 +15,7 @@ from tests.data import CROSSED, assert_same_fit, crossed, load
 
 DATA = crossed()
 SLEEP = load("sleepstudy")
+IN_PLACE = pytest.mark.filterwarnings("ignore:The inplace keyword")
 
 
 def without_effects(fixed):
@@ -189,3 +190,30 @@ def test_what_belongs_to_the_other_kind_of_model_says_so():
         cm.gls(CROSSED, DATA).fit().get_margeff()
     with pytest.raises(ValueError, match="for linear models"):
         cm.logit("z ~ (1|a)", DATA).fit(ddf="satterthwaite")
+
+
+@IN_PLACE
+@pytest.mark.parametrize("name", ["subset", "weights", "offset", "groups", "cov_kwds"])
+def test_update_never_lays_an_old_array_on_other_rows(name):
+    data = crossed(0, 300, (40, 12, 5))
+    values = (data.w > 0.7 if name == "subset" else data.w).to_numpy()
+    if name == "groups":
+        fit = cm.mixedlm("y ~ x", data, data.a.to_numpy()).fit()
+    elif name == "cov_kwds":
+        fit = cm.gls("y ~ x + (1|a)", data).fit(cov_type="cluster", cov_kwds={"groups": data.a})
+    else:
+        fit = cm.gls("y ~ x + (1|a)", data, **{name: values}).fit()
+    with pytest.raises(cm.DataError, match=f"{name} was given as an array"):
+        fit.update(data=data[::-1])
+    data.sort_values("x", inplace=True)
+    with pytest.raises(cm.DataError, match=f"{name} was given as an array"):
+        fit.update("... + u")
+
+
+@IN_PLACE
+def test_a_condition_chooses_its_rows_anew():
+    data = crossed()
+    fit = cm.gls("y ~ x + (1|a)", data, subset="c > 0").fit()
+    assert_same_fit(pickle.loads(pickle.dumps(fit)).update(data=data[::-1]), fit, 1e-6)
+    data.sort_values("x", inplace=True)
+    assert_same_fit(fit.update("... + 1"), fit, 1e-6)

@@ -72,12 +72,15 @@ def test_the_classifier_is_logit():
         model.predict(X.assign(x=X.x.mask(X.a == 0)))
 
 
-def test_ordered_classes_keep_their_order_and_are_shown_sorted():
+def test_ordered_classes_are_numbers():
+    """scikit-learn's tools would put words in the order of the alphabet."""
     grades = pd.cut(DATA.y, [-99, 0, 1, 99], labels=["poor", "fair", "good"])
-    model = CrossedClassifier(RIGHT, ordered=True).fit(X, grades)
+    model = CrossedClassifier(RIGHT, ordered=True).fit(X, 10 * grades.cat.codes)
     chances = cm.ordinal(f"y ~ {RIGHT}", DATA.assign(y=grades)).fit().predict(which="prob")
-    assert_allclose(model.predict_proba(X), chances[["fair", "good", "poor"]])
-    assert np.array_equal(model.predict(X), chances.idxmax(axis=1))
+    assert_allclose(model.predict_proba(X), chances)
+    assert np.array_equal(model.predict(X), 10 * chances.to_numpy().argmax(axis=1))
+    with pytest.raises(cm.DataError, match="y.cat.codes"):
+        model.fit(X, grades)
 
 
 @pytest.mark.parametrize(

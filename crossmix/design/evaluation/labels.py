@@ -55,7 +55,7 @@ def factorize(column: pd.Series) -> Labels:
         return _factorize_integers(column.to_numpy())
     if column.dtype == object or getattr(column.dtype, "storage", None) == "python":
         # pandas cuts each label at its first NUL if all are text, so one that is not is added.
-        codes, uniques = pd.factorize(np.append(column.to_numpy(object), None))
+        codes, uniques = pd.factorize(np.append(column.to_numpy(object), np.array([None])))
         levels = pd.Index(uniques, column.dtype, tupleize_cols=False)
         order = sort_order(levels)
         return Labels(_renumber(codes[:-1], order, len(order)), levels.take(order))

@@ -1,6 +1,7 @@
 """Translating ``exog_re`` and ``exog_vc``, which are matrices, to columns and random terms."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from crossmix.design.groups import MAX_WIDTH
 from crossmix.design.structures.equal import EqualVariances
 from crossmix.exceptions import DataError, NotAvailableError
 from crossmix.formula.parser import RandomTerm, Terms
-from crossmix.formula.scanner import quote
+from crossmix.formula.scanner import as_code
 from crossmix.models.mixedlm.terms import checked
 from crossmix.results.habits.grouped import GroupedTerms
 from crossmix.runtime.arrays import Array
@@ -30,7 +31,7 @@ class _Columns:
         ):
             name += "_"
         self.frame[name] = values
-        return quote(name)
+        return as_code(name)
 
     def terms(self, names: Sequence[str], matrix: Array) -> Terms:
         """Return a term for each column of a matrix. A column of ones is the intercept."""
@@ -40,7 +41,8 @@ class _Columns:
         )
 
 
-def _random_columns(columns: _Columns, exog_re: Any) -> Terms:
+def _random_columns(columns: _Columns, exog_re: Any) -> tuple[str, Terms]:
+    """Return the name of the first column of ``exog_re``, and the terms of all."""
     table = pd.DataFrame(exog_re)
     if len(table) != len(columns.frame):
         raise DataError(f"exog_re has {len(table):,} rows, and endog has {len(columns.frame):,}.")
@@ -48,7 +50,7 @@ def _random_columns(columns: _Columns, exog_re: Any) -> Terms:
     terms = columns.terms(names, table.to_numpy(float, na_value=np.nan))
     if len(set(terms)) < len(terms) or () in terms[1:]:
         raise DataError("exog_re may have one column of ones, which must be its first. Reorder it.")
-    return terms
+    return names[0], terms
 
 
 def _by_component(exog_vc: Any, labels: Sequence[Any]) -> dict[str, list[Any]]:
@@ -82,14 +84,28 @@ def _stacked(name: str, matrices: list[Any], rows: list[Array], length: int) -> 
     return whole
 
 
-def _component(columns: _Columns, name: str, matrix: Any, outer: tuple[str, ...]) -> RandomTerm:
+def _column_names(names: list[list[Any]], rows: list[Array], places: Array) -> Any:
+    """Return the name of each row's column, given each group's names and rows. If the names do not
+    tell the columns apart, their places stand in."""
+    found, order = np.full(len(places), None, object), {}
+    for own_names, own in zip(names, rows, strict=False):
+        if len(set(own_names)) < max(len(own_names), places[own].max() + 1):
+            return places
+        found[own] = np.array(own_names, object)[places[own]]
+        order.update(dict.fromkeys(own_names))
+    return pd.Categorical(found, list(order)) if len(names) == len(rows) else places
+
+
+def _component(
+    columns: _Columns, name: str, matrix: Any, outer: tuple[str, ...], named: Any
+) -> RandomTerm:
     """Return a component's random term. If no row has two entries, the columns are a factor's
-    levels."""
+    levels, and ``named`` takes each row's column to its label."""
     counts, width = np.diff(matrix.indptr), matrix.shape[1]
     if counts.max() <= 1:
         levels, values = np.zeros(len(counts), int), np.zeros(len(counts))
         levels[counts > 0], values[counts > 0] = matrix.indices, matrix.data
-        grouping = (*outer, columns.add(name, levels)) if width > 1 or not outer else outer
+        grouping = (*outer, columns.add(name, named(levels))) if width > 1 or not outer else outer
         return RandomTerm(
             columns.terms([f"{name} value" if width > 1 else name], values[:, None]), grouping
         )
@@ -112,10 +128,17 @@ def translate_matrices(
     labels = sorted(by_label)
     given = {} if exog_vc is None else _by_component(exog_vc, labels)
     only = labels if given and len(labels) == 1 else []
-    outer, rows = () if only else (quote(column),), [by_label[label] for label in labels]
-    own = ((),) * (not given) if exog_re is None else _random_columns(columns, exog_re)
-    components = {
-        name: _component(columns, name, _stacked(name, matrices, rows, len(frame)), outer)
-        for name, matrices in given.items()
-    }
-    return checked(GroupedTerms(column, outer, only, (own,), components))
+    outer, rows = () if only else (as_code(column),), [by_label[label] for label in labels]
+    shown, own = (
+        (column, ((),) * (not given)) if exog_re is None else _random_columns(columns, exog_re)
+    )
+    components = {}
+    for k, (name, matrices) in enumerate(given.items()):
+        stacked = _stacked(name, matrices, rows, len(frame))
+        named = (
+            partial(_column_names, exog_vc.colnames[k], rows)
+            if hasattr(exog_vc, "colnames")
+            else np.asarray
+        )
+        components[name] = _component(columns, name, stacked, outer, named)
+    return checked(GroupedTerms(shown, outer, only, (own,), components))

@@ -2,7 +2,7 @@
 
 from copy import copy
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,7 @@ from crossmix.models.recipe import Recipe
 from crossmix.models.revising import with_formula
 from crossmix.results.habits.grouped import GroupedTerms
 from crossmix.results.habits.mixedlm import MixedLMResults
+from crossmix.results.habits.other_names import OF_MODELS, no_attribute
 from crossmix.sources.interface import FrameSource
 
 # statsmodels' optimizers, and the arguments that only steer them. All lead to the same maximum.
@@ -138,6 +139,13 @@ class MixedLM(CrossedGLS):
         model._terms = translate(recipe.source, caller, column, shown, re_formula, vc_formula)
         model._from_formula(f"{formula} + {model._terms.text}", recipe, caller)
         return model
+
+    if not TYPE_CHECKING:  # The type checker would then let any misspelt name pass.
+
+        def __getattr__(self, name: str) -> Any:
+            if name not in OF_MODELS:
+                return object.__getattribute__(self, name)
+            raise no_attribute(self, name, OF_MODELS)
 
     def _results(self, *arguments: Any) -> Any:
         return MixedLMResults(*arguments)

@@ -12,7 +12,7 @@ from crossmix.design.evaluation.values import PREDICTOR
 from crossmix.design.evaluation.variables import Variables
 from crossmix.design.groups import Group
 from crossmix.design.structures.equal import EqualVariances
-from crossmix.exceptions import DataError, FormulaError, NotAvailableError
+from crossmix.exceptions import DataError, DataWarning, FormulaError, NotAvailableError, warn
 from crossmix.formula.expression import Expression
 from crossmix.formula.parser import RandomTerm, Terms, patsy_terms, without_c
 from crossmix.formula.scanner import as_code, scan
@@ -43,6 +43,19 @@ def group_column(source: Source, groups: Any) -> tuple[str, dict[str, Any]]:
         and groups.equals(source.frame.get(name))
     ):
         return name, {}
+    if isinstance(source, FrameSource) and isinstance(groups, pd.Series):
+        index = source.frame.index
+        if (
+            not groups.index.equals(index)
+            and len(groups) == len(index)
+            and index.isin(groups.index).all()
+        ):
+            warn(
+                "groups is matched with the rows by position, as in statsmodels, though its index "
+                "is the data's in another order. Pass the column's name, or .to_numpy() if that is "
+                "meant.",
+                DataWarning,
+            )
     name = UNNAMED_GROUPS
     while name in source.columns:
         name += "_"

@@ -54,6 +54,8 @@ def _theirs(fit: Any) -> _Column:
     if hasattr(fit, "cov_re"):
         own = getattr(fit.cov_re, "columns", range(len(fit.cov_re)))
         labels = [*map(str, own), *model.exog_vc.names]
+        if len(own) and (model.exog_re[:, 0] == 1).all():  # The intercept has the groups' name.
+            labels[1 : len(own)] = [f"{labels[0]}: {each}" for each in labels[1 : len(own)]]
         variances = dict(zip(labels, [*np.diag(fit.cov_re), *fit.vcomp], strict=True))
     progress = getattr(fit, "mle_retvals", None) or {}
     return _Column(

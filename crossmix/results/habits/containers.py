@@ -69,12 +69,16 @@ class LevelEffects(dict):
 
 
 class Variances(pd.Series):
-    """All the variances by their labels. A whole number picks a variance component instead, in
+    """All the variances by their labels. Positions pick variance components instead, in
     statsmodels' order."""
 
     _metadata = [*pd.Series._metadata, "component_labels"]
     component_labels: list[str]
 
     def __getitem__(self, key: Any) -> Any:
-        is_position = isinstance(key, int | np.integer)
-        return super().__getitem__(self.component_labels[key] if is_position else key)
+        is_slice = isinstance(key, slice) and not any(
+            isinstance(e, str) for e in (key.start, key.stop)
+        )
+        if is_slice or np.asarray(key).dtype.kind in "iu":
+            return self.loc[np.array(self.component_labels, object)[key]]
+        return super().__getitem__(key)

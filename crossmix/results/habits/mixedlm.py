@@ -11,9 +11,22 @@ from crossmix.results.base import CrossedGLSResults, Random
 from crossmix.results.habits.containers import GroupCovariances, LevelEffects, Variances
 from crossmix.results.habits.grouped import GroupedTerms
 from crossmix.results.record import RESIDUAL
+from crossmix.results.report import Report
 from crossmix.runtime.caching import cached_property
 
+_HEADERS = {"coef": "Coef.", "std err": "Std.Err."}  # statsmodels' spellings of ours.
 _SCALE_TOL = 1e-2  # A profile finds the best scale to about this share of its standard error.
+
+
+class _FramedReport(Report):
+    """A summary whose ``tables`` are frames of text, as those of statsmodels' ``MixedLM`` are."""
+
+    @property
+    def tables(self) -> list[Any]:
+        frames = [
+            pd.DataFrame(list(map(list, part.rows)), columns=part.headers) for part in self.parts
+        ]
+        return [frames[0], *(each.set_index("").rename(columns=_HEADERS) for each in frames[1:])]
 
 
 class MixedLMResults(CrossedGLSResults):
@@ -92,6 +105,7 @@ class MixedLMResults(CrossedGLSResults):
         for level, column in product(table.index, columns):
             label, *inner = terms.only_label + (list(level) if len(group.grouping) > 1 else [level])
             parts = [f"C({factor})[{each}]" for factor, each in zip(factors, inner, strict=True)]
+            parts = list(map(str, inner)) if self._record.from_arrays else parts
             parts += [plain_name(column)] * (column != "Intercept" or not parts)
             keys.append((label, f"{name}[{':'.join(parts)}]"))
         return pd.Series(table.to_numpy().ravel(), pd.MultiIndex.from_tuples(keys))
@@ -116,6 +130,19 @@ class MixedLMResults(CrossedGLSResults):
             for (label, name), value in self._component_effects(component, by_factor).items():
                 found.setdefault(label, {})[name] = value
         return LevelEffects({label: pd.Series(own) for label, own in found.items()}, by_factor)
+
+    def summary(self, alpha: float = 0.05) -> Report:
+        """Return the usual report, whose ``tables`` are frames of text as in statsmodels. The
+        second has the coefficients, and the third the variances.
+
+        Examples
+        --------
+        >>> import crossmix as cm
+        >>> mixed = cm.mixedlm("Reaction ~ Days", cm.datasets.load("sleepstudy"), "Subject").fit()
+        >>> mixed.summary().tables[1].loc["Days", "Coef."]
+        '10.4673'
+        """
+        return _FramedReport(**vars(super().summary(alpha)))
 
     def predict(self, data: Any = None, *, random: Random = False, **options: Any) -> Any:
         """Predict as other fits do, but as in statsmodels leave the random effects out by default.

@@ -144,7 +144,24 @@ OF_PACKAGE = {name: f"On a fit: {text}" for name, text in OF_RESULTS.items()} | 
 )
 
 
-def no_attribute(results: Any, name: str) -> AttributeError:
-    """Return the error for a name that some results lack, with our way to do it if one is known."""
-    message = f"{type(results).__name__} has no attribute {name!r}. {OF_RESULTS.get(name, '')}"
-    return AttributeError(message.strip(), name=name, obj=results)
+# Attributes of statsmodels' MixedLM, as a model.
+OF_MODELS = _by_name(
+    {
+        "predict get_distribution": "Use the fit's predict() or simulate().",
+        "groups group_labels n_groups row_indices group_list": (
+            "Use the fit's n_groups, or the keys of its random_effects."
+        ),
+        "exog_re exog_vc": "The random effects' matrices are never formed. Use formula.",
+        "data": "Use exog_names and endog_names. The fit's resid has the index of the rows used.",
+        "loglike score hessian information": "Use fit(vcomp=..., scale=...).llf.",
+        "fit_regularized": "Penalties are not offered. Use fit().",
+        "k_fe k_re k_re2 k_vc k_params": "Use the fit's k_fe, cov_re or n_params.",
+    }
+)
+
+
+def no_attribute(owner: Any, name: str, advice: dict[str, str] = OF_RESULTS) -> AttributeError:
+    """Return the error for a name that a fit or a model lacks, with our way to do it if one is
+    known."""
+    message = f"{type(owner).__name__} has no attribute {name!r}. {advice.get(name, '')}"
+    return AttributeError(message.strip(), name=name, obj=owner)

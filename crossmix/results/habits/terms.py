@@ -63,7 +63,10 @@ def t_test_pairwise(
         for each in fixed.subterms
         if len(each.term) == 1 and isinstance(fixed.predictors[each.term[0]], Categorical)
     }
-    code = next((code for code in mains if term in (code, without_c(code, True))), None)
+    spellings = {
+        each.replace(" ", ""): code for code in mains for each in (without_c(code, True), code)
+    }
+    code = spellings.get(str(term).replace(" ", ""))
     if code is None:
         raise ValueError(
             f"{term!r} is not among the fixed factors, {list(mains)}. To compare the cells of an "

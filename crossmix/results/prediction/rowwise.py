@@ -56,12 +56,14 @@ class Rowwise:
     training: Source | None  # The fit's own data, or None if it was loaded from a file.
     threads: int | None
 
-    def new_rows(self, data: Any, groups: Any, offset: Any, exposure: Any) -> Source | None:
-        """Return the source for ``data``, with the arrays that go with it. A Series is one row.
-        None stands for the fit's own rows, as they are."""
+    def new_rows(
+        self, data: Any, groups: Any, offset: Any, exposure: Any
+    ) -> tuple["Rowwise", Source | None]:
+        """Return what is to compute, and the source for ``data`` with the arrays that go with it. A
+        Series is one row. None stands for the fit's own rows, which the arrays then change."""
         design = self.record.design
         if data is None and offset is None and exposure is None:
-            return None
+            return self, None
         if data is None:
             source = self._open(None)
         elif self.record.from_arrays:
@@ -73,7 +75,10 @@ class Rowwise:
             source = open_source(data.to_frame().T.infer_objects() if is_row else data)
         given = new_offsets(design, source.columns, offset, exposure)
         length = source.length or 0
-        return view(source, {k: v if np.ndim(v) else np.full(length, v) for k, v in given.items()})
+        source = view(
+            source, {k: v if np.ndim(v) else np.full(length, v) for k, v in given.items()}
+        )
+        return (replace(self, training=source), None) if data is None else (self, source)
 
     def _open(self, data: Source | None) -> Source:
         """Return the new rows, or the fit's own if there are none."""

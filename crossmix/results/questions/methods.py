@@ -80,7 +80,7 @@ class FollowUpResults(RandomTermResults):
         """Estimate the mean at each level of a factor, as R's emmeans does.
 
         The other factors are averaged over with equal weights, on the link scale. Numbers are at
-        their means, and random effects at zero.
+        their means, as is an exposure or an offset's column, and random effects are zero.
 
         Parameters
         ----------
