@@ -1,1 +1,1 @@
-"""Tests that simulate many data sets, and take too long for the suite. Run them with pytest."""
+"""Tests whose simulations or references take too long for the suite. Run them with pytest."""

@@ -10,19 +10,10 @@ from benchmarks.stress.cases import draw_case
 LINEAR = [25, 29, 32, 34, 44, 53, 65]
 TWO_MAXIMA = [751, 773, 1191, 1875, 2290, 2948, 5430]
 CORRELATION_OF_ONE = [1772, 6494]
-GENERALIZED = [2, 7, 12, 19, 33, 40, 41, 52, 54, 55]
-GENERALIZED_WITH_TWO_MAXIMA = [634]
-FURTHER_FAMILIES = [100002, 100006, 100012, 100014]
 
 
 @pytest.mark.parametrize("number", [*LINEAR, *TWO_MAXIMA, *CORRELATION_OF_ONE])
 def test_linear_fits_agree_with_a_dense_likelihood(number):
-    outcome = search.try_model(number)
-    assert outcome.converged and outcome.verdict == verdict.AGREES, str(outcome)
-
-
-@pytest.mark.parametrize("number", GENERALIZED + GENERALIZED_WITH_TWO_MAXIMA + FURTHER_FAMILIES)
-def test_generalized_fits_agree_with_a_numerical_integral(number):
     outcome = search.try_model(number)
     assert outcome.converged and outcome.verdict == verdict.AGREES, str(outcome)
 

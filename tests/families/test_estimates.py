@@ -84,18 +84,6 @@ def test_quadrature_is_the_maximum_of_a_dense_integral(name):
     assert fit.n_params == len(point)
 
 
-@pytest.mark.parametrize("name", ["logit", "cloglog", "gamma", "inflated_poisson"])
-def test_quadrature_with_a_slope(name):
-    frame = KINDS[name].data(3, 140, (14, 3), (0.8, 0.0), slope=0.9)
-    fit = KINDS[name].model("y ~ x + (x|a)", frame).fit()
-    point, arguments = point_of(fit), (len(fit.params), 2)
-    assert fit.llf == pytest.approx(dense_llf(KINDS[name], frame, point, *arguments), abs=2e-3)
-    slopes = approx_fprime(
-        point, lambda at: dense_llf(KINDS[name], frame, at, *arguments), centered=True
-    )
-    assert_allclose(slopes, 0, atol=0.05)
-
-
 @each_kind
 def test_ep_is_near_laplace_when_levels_have_many_rows(name):
     frame = KINDS[name].data(3, 1500, (30, 20), slope=0.4)

@@ -6,7 +6,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import crossmix as cm
-from benchmarks import checks
 from crossmix.solvers.choice import SolverChoice
 from tests.data import CROSSED, crossed
 from tests.dense import Dense
@@ -55,18 +54,6 @@ def test_influence_is_the_dense_computation(terms, options):
     assert_allclose(found.cooks_distance_params, lengths / 4, rtol=1e-4)
     for group in terms:
         assert_allclose(found.levels(group), dense_moves(dense, fit, frame[group]), atol=1e-7)
-
-
-@pytest.mark.parametrize("design", ["crossed", "sparse", "nested"])
-def test_influence_on_large_data_is_near_the_dense_one(design, as_if_large):
-    frame = checks.draw(design, "linear", 0).iloc[:700].assign(w=1.0)
-    fit, dense = fit_and_dense({"a": "1", "b": "1"}, frame, solver="backfit")
-    found = fit.get_influence()
-    errors = found.hat_matrix_diag / dense_leverages(dense, fit) - 1
-    assert errors.abs().mean() < 0.02 and errors.abs().max() < 0.1
-    for group in "ab":
-        exact = dense_moves(dense, fit, frame[group])
-        assert ((found.levels(group) - exact).std() < 0.1 * exact.std(axis=0)).all()
 
 
 def test_a_coefficient_that_one_level_determines_has_no_move():
@@ -120,12 +107,6 @@ def test_ranks_of_very_many_levels_cover():
     ranks = pd.Series(truth[table.index], table.index).rank(ascending=False)
     assert 0.94 < ranks.between(table.rank_lower, table.rank_upper).mean() < 0.96
     assert table["rank"].is_monotonic_increasing
-
-
-@pytest.mark.parametrize("response", ["linear", "binary"])
-def test_rank_intervals_cover_the_true_ranks(response):
-    covered = pd.DataFrame(checks.ranks_once("crossed", response, seed) for seed in range(8))
-    assert covered.mean().between(93, 98).all()
 
 
 def test_levels_without_variance_are_all_tied():
