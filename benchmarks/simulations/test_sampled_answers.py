@@ -4,7 +4,13 @@ import pandas as pd
 import pytest
 
 from benchmarks import checks
+from crossmix.solvers.choice import SolverChoice
 from tests.questions.test_influence_and_ranks import dense_leverages, dense_moves, fit_and_dense
+
+
+@pytest.fixture
+def as_if_large(monkeypatch):
+    monkeypatch.setattr(SolverChoice, "direct_within", lambda self, seconds: False)
 
 
 @pytest.mark.parametrize("design", ["crossed", "sparse", "nested"])

@@ -6,7 +6,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import crossmix as cm
-from crossmix.solvers.choice import SolverChoice
 from tests.data import CROSSED, crossed
 from tests.dense import Dense
 
@@ -33,11 +32,6 @@ def dense_moves(dense, fit, labels):
         half = np.linalg.solve(v[np.ix_(kept, kept)], dense.x[kept])
         moves.append(np.linalg.solve(half.T @ dense.x[kept], half.T @ dense.y[kept]) - fit.params)
     return np.array(moves)
-
-
-@pytest.fixture
-def as_if_large(monkeypatch):
-    monkeypatch.setattr(SolverChoice, "direct_within", lambda self, seconds: False)
 
 
 @pytest.mark.parametrize("options", [{}, {"solver": "backfit"}, {"ddf": "kenward-roger"}], ids=str)

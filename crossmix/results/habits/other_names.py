@@ -82,6 +82,7 @@ OF_RESULTS = _by_name(
         "rePCA": "Use singular, or numpy.linalg.eigh(fit.cov_re[group]).",
         "isREML isLMM isGLMM isNLMM methTitle": "Use method and reml.",
         "ngrps": "Use n_groups.",
+        "weights": "Use the column that you passed as weights=, at resid.index.",
         "refitML": "Use update(method='ml').",
         "getME getL getData model_matrix model_frame terms": (
             "Use model.exog, model.endog, params, cov_re and random_effects. The random effects' "
