@@ -3,6 +3,7 @@
 import _thread
 import io
 import multiprocessing
+import signal
 import sys
 import threading
 import tracemalloc
@@ -95,6 +96,15 @@ def our_threads():
     return sum(thread.name.startswith("crossmix") for thread in threading.enumerate())
 
 
+@pytest.fixture
+def interruptible():
+    """Handle Ctrl-C as a terminal does. A job that a shell starts in the background ignores it."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize("threads", [1, 2])
 def test_threads_are_honoured_and_an_interrupt_stops_them(threads, monkeypatch):
     seen = []
